@@ -1,0 +1,17 @@
+"""The errors that parareg raises on every rank together."""
+
+
+class PararegError(Exception):
+    """An error with a message for the user, raised on all ranks at once."""
+
+
+class InputError(PararegError, ValueError):
+    """Bad input or usage. The message names the file or option, the cause and the remedy."""
+
+
+class RunError(PararegError, RuntimeError):
+    """A failure that is not the input's fault, such as a full disk."""
+
+
+class StoppedError(PararegError):
+    """The run stopped on request, and left a checkpoint."""

@@ -1,0 +1,1 @@
+"""The distributed grid: decomposition, transforms, derivatives, sampling and reductions."""

@@ -1,0 +1,78 @@
+"""Reductions, and errors that all ranks agree on. Every call here is collective."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+from parareg.errors import PararegError, RunError
+from parareg.spectral import meter
+
+Array: TypeAlias = NDArray[Any]
+Comm: TypeAlias = MPI.Intracomm
+T = TypeVar("T")
+
+
+def reduce(comm: Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Array:
+    """Combine `values` entry by entry over the ranks, in float64."""
+    combined = np.array(values, dtype=np.float64, order="C")
+    if comm.size > 1:
+        with meter.reductions:
+            comm.Allreduce(MPI.IN_PLACE, combined, operation)
+    return combined
+
+
+def total(comm: Comm, value: ArrayLike) -> float:
+    """The sum of all entries on all ranks."""
+    return float(reduce(comm, np.sum(value, dtype=np.float64)))
+
+
+def extent(comm: Comm, values: Array) -> tuple[float, float]:
+    """The least and greatest entry on any rank; infinite both ways if there is a NaN."""
+    bounds = np.array([-float(values.min()), values.max()] if values.size else [-np.inf] * 2)
+    low, high = reduce(comm, np.where(np.isnan(bounds), np.inf, bounds), MPI.MAX)
+    return -float(low), float(high)
+
+
+def anywhere(comm: Comm, condition: object) -> bool:
+    """Whether `condition` holds on some rank."""
+    return total(comm, bool(condition)) > 0
+
+
+@contextmanager
+def agreed(comm: Comm) -> Iterator[None]:
+    """Raise on every rank if the block fails on any. The block itself must not communicate.
+
+    parareg's own errors keep their type. Any other becomes a `RunError` that names the rank.
+    """
+    cause: Exception | None = None
+    failure: PararegError | None = None
+    try:
+        yield
+    except PararegError as error:
+        failure = error
+    except Exception as error:
+        cause, failure = error, RunError(describe(error, comm))
+    if anywhere(comm, failure):
+        first = next(each for each in comm.allgather(failure) if each is not None)
+        raise first from (cause or failure)
+
+
+def on_root(comm: Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 alone, and give every rank its result or its error."""
+    result = None
+    with agreed(comm):
+        if comm.rank == 0:
+            result = task()
+    shared: T = comm.bcast(result)
+    return shared
+
+
+def describe(error: BaseException, comm: Comm) -> str:
+    """One line on an unexpected error, with the rank that met it."""
+    kind = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
+    where = f"rank {comm.rank}: " if comm.size > 1 else ""
+    return f"{where}{kind}: {error}".rstrip(": ")
