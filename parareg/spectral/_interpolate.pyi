@@ -1,0 +1,11 @@
+from parareg.spectral.ranks import Array
+
+def interpolate(
+    window: Array,
+    axes: Array,
+    periodic: bool,
+    cubic: bool,
+    points: Array,
+    values: Array,
+    foreign: Array,
+) -> None: ...

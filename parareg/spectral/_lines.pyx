@@ -1,0 +1,185 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""A Fourier multiplier along one axis, block by block, with the products around it fused in.
+
+A field is seen as (outer, length, inner), and filtered along `length`. The multiplier maps real
+lines to real lines, so two neighbouring lines share one complex transform. Each block is
+transposed into contiguous lines on the way in, which FFTW transforms about 1.5 times as fast.
+"""
+
+from cython cimport floating
+from libc.string cimport memcpy
+
+cdef enum:
+    ROW = 512  # values handled at a time between a field and a block
+
+
+cdef inline const floating* _weighted(
+    const floating* source, const floating* weight, Py_ssize_t at, Py_ssize_t count, floating* row
+) noexcept nogil:
+    cdef Py_ssize_t i
+    if weight == NULL:
+        return source + at
+    for i in range(count):
+        row[i] = source[at + i] * weight[at + i]
+    return row
+
+
+cdef inline void _deliver(
+    const floating* row, Py_ssize_t at, Py_ssize_t count,
+    floating* out, floating* total, const floating* factor, floating scale,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    if out != NULL:
+        for i in range(count):
+            out[at + i] = row[i]
+    if factor != NULL:
+        for i in range(count):
+            total[at + i] += scale * factor[at + i] * row[i]
+    elif total != NULL:
+        for i in range(count):
+            total[at + i] += scale * row[i]
+
+
+cdef void _pack_rows(
+    const floating* source, const floating* weight, floating* block,
+    Py_ssize_t first, Py_ssize_t lines, Py_ssize_t length,
+) noexcept nogil:
+    """Interleave contiguous lines."""
+    cdef floating[ROW] row_a, row_b
+    cdef const floating* a
+    cdef const floating* b
+    cdef Py_ssize_t pair, part, i, at, count
+    cdef floating* line
+    for pair in range((lines + 1) // 2):
+        for part in range((length + ROW - 1) // ROW):
+            at = (first + 2 * pair) * length + part * ROW
+            count = min(<Py_ssize_t>ROW, length - part * ROW)
+            a = _weighted(source, weight, at, count, &row_a[0])
+            b = a
+            if 2 * pair + 1 < lines:
+                b = _weighted(source, weight, at + length, count, &row_b[0])
+            line = block + 2 * (pair * length + part * ROW)
+            for i in range(count):
+                line[2 * i] = a[i]
+                line[2 * i + 1] = b[i]
+
+
+cdef void _unpack_rows(
+    const floating* block, Py_ssize_t first, Py_ssize_t lines, Py_ssize_t length,
+    floating* out, floating* total, const floating* factor, floating scale,
+) noexcept nogil:
+    cdef floating[ROW] row_a, row_b
+    cdef Py_ssize_t pair, part, i, at, count
+    cdef const floating* line
+    for pair in range((lines + 1) // 2):
+        for part in range((length + ROW - 1) // ROW):
+            at = (first + 2 * pair) * length + part * ROW
+            count = min(<Py_ssize_t>ROW, length - part * ROW)
+            line = block + 2 * (pair * length + part * ROW)
+            for i in range(count):
+                row_a[i] = line[2 * i]
+                row_b[i] = line[2 * i + 1]
+            _deliver(&row_a[0], at, count, out, total, factor, scale)
+            if 2 * pair + 1 < lines:
+                _deliver(&row_b[0], at + length, count, out, total, factor, scale)
+
+
+cdef void _pack_columns(
+    const floating* source, const floating* weight, floating* block,
+    Py_ssize_t at, Py_ssize_t lines, Py_ssize_t length, Py_ssize_t inner,
+) noexcept nogil:
+    """Transpose adjacent strided lines, two at a time."""
+    cdef floating[ROW] buffer
+    cdef const floating* row
+    cdef Py_ssize_t n, pair, pairs = lines // 2
+    for n in range(length):
+        row = _weighted(source, weight, at + n * inner, lines, &buffer[0])
+        for pair in range(pairs):
+            memcpy(block + 2 * (pair * length + n), row + 2 * pair, 2 * sizeof(floating))
+        if lines % 2:
+            block[2 * (pairs * length + n)] = row[lines - 1]
+            block[2 * (pairs * length + n) + 1] = 0
+
+
+cdef void _unpack_columns(
+    const floating* block, Py_ssize_t at, Py_ssize_t lines, Py_ssize_t length, Py_ssize_t inner,
+    floating* out, floating* total, const floating* factor, floating scale,
+) noexcept nogil:
+    cdef floating[ROW] row
+    cdef Py_ssize_t n, pair
+    for n in range(length):
+        for pair in range((lines + 1) // 2):
+            memcpy(&row[2 * pair], block + 2 * (pair * length + n), 2 * sizeof(floating))
+        _deliver(&row[0], at + n * inner, lines, out, total, factor, scale)
+
+
+cdef void _multiply(
+    floating* spectrum, const floating* symbol, bint odd, Py_ssize_t pairs, Py_ssize_t length
+) noexcept nogil:
+    cdef Py_ssize_t pair, i
+    cdef floating real, imaginary
+    for pair in range(pairs):
+        if odd:
+            for i in range(length):
+                real = spectrum[2 * i + 1] * symbol[2 * i]
+                imaginary = spectrum[2 * i] * symbol[2 * i + 1]
+                spectrum[2 * i] = real
+                spectrum[2 * i + 1] = imaginary
+        else:
+            for i in range(2 * length):
+                spectrum[i] *= symbol[i]
+        spectrum += 2 * length
+
+
+def filter_lines(
+    const floating[::1] source, const floating[::1] weight,
+    floating[::1] out, floating[::1] total, const floating[::1] factor, double scale,
+    const floating[::1] symbol, bint odd, plan,
+):
+    """Filter `weight * source`; store it in `out`, and add `scale * factor` times it to `total`.
+
+    All but `source` may be None. `out` may be `source`. `symbol` holds the multiplier twice per
+    mode, for the real and the imaginary part, which an `odd` one swaps.
+    """
+    cdef floating[::1] block = plan.block, spectrum = plan.spectrum
+    cdef Py_ssize_t outer, length, inner, width, strips, per_block
+    outer, length, inner = plan.shape
+    width, strips, per_block = plan.width, plan.strips, plan.strips_per_block
+    forward, backward = plan.forward, plan.backward
+
+    cdef const floating* weights = NULL if weight is None else &weight[0]
+    cdef const floating* factors = NULL if factor is None else &factor[0]
+    cdef floating* outs = NULL if out is None else &out[0]
+    cdef floating* totals = NULL if total is None else &total[0]
+    cdef Py_ssize_t pairs = (width + 1) // 2, across = (inner + width - 1) // width
+    cdef Py_ssize_t first = 0, count, strip, start, at, lines
+    cdef floating* place
+    if width > ROW and inner > 1:
+        raise ValueError("the plan's strips are too wide")
+
+    while first < strips:
+        count = min(per_block, strips - first)
+        for strip in range(first, first + count):
+            place = &block[2 * length * pairs * (strip - first)]
+            if inner == 1:
+                lines = min(width, outer - strip * width)
+                _pack_rows(&source[0], weights, place, strip * width, lines, length)
+            else:
+                start = strip % across * width
+                at, lines = strip // across * length * inner + start, min(width, inner - start)
+                _pack_columns(&source[0], weights, place, at, lines, length, inner)
+        forward()
+        _multiply(&spectrum[0], &symbol[0], odd, pairs * per_block, length)
+        backward()
+        for strip in range(first, first + count):
+            place = &block[2 * length * pairs * (strip - first)]
+            if inner == 1:
+                lines = min(width, outer - strip * width)
+                _unpack_rows(place, strip * width, lines, length, outs, totals, factors, scale)
+            else:
+                start = strip % across * width
+                at, lines = strip // across * length * inner + start, min(width, inner - start)
+                _unpack_columns(place, at, lines, length, inner, outs, totals, factors, scale)
+        first += count
+    if plan.has_gaps:  # stale lines would be filtered again and again, into denormal numbers
+        block[:] = 0

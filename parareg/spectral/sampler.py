@@ -1,0 +1,129 @@
+"""The one collective routine that samples a distributed field at arbitrary points."""
+
+from math import prod, sqrt
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from parareg.spectral import meter
+from parareg.spectral._interpolate import interpolate
+from parareg.spectral.field import Field, as_message
+from parareg.spectral.ranks import Array, Comm
+
+Interpolation: TypeAlias = Literal["nearest", "linear", "cubic"]
+
+_SPLINE_POLE = sqrt(3) - 2
+_SPLINE_REACH = 16  # cells over which the spline prefilter decays to 1e-9
+
+
+class Sampler:
+    """Values of a field at continuous indices. Making one and calling it are collective.
+
+    A rank answers for the points in its own block, and is sent those of the others. A bounded
+    field continues as in ITK for half a cell beyond its last centre, and is constant from there.
+    `nearest` keeps the field's type and exact values; the others return floating point.
+    """
+
+    def __init__(
+        self, field: Field, interpolation: Interpolation = "linear", *, periodic: bool = False
+    ) -> None:
+        self._layout = layout = field.layout
+        self._components = field.components
+        self._interpolation, self._periodic = interpolation, periodic
+        self._size = np.array(layout.shape)[:, None]
+        self._start = np.array([side.start for side in layout.box])[:, None]
+        self._axes = np.hstack([self._size, self._start, np.c_[list(layout.local_shape)]], dtype=float)
+        if interpolation != "nearest":
+            single = np.result_type(field.values.dtype, np.float32) == np.float32
+            field = Field(layout, field.values.astype("f" if single else "d", copy=False))
+            if interpolation == "cubic":
+                field = self._spline_coefficients(field)
+            halo = layout.indices(halo=2 if interpolation == "cubic" else 1)
+            window = field.fetch([self._inside(index, axis) for axis, index in enumerate(halo)])
+        else:
+            window = field.values
+        sides = window.shape[len(self._components) :]
+        self._window = window.reshape(prod(self._components), *(1,) * (3 - len(sides)), *sides)
+
+    def __call__(self, points: Array) -> Array:
+        """The values, (components..., ...), at this rank's own finite (d, ...) `points`."""
+        listed = np.ascontiguousarray(points, np.float64).reshape(len(points), -1)
+        values, foreign = self._evaluate(listed)
+        if self._layout.comm.size > 1:
+            self._ask_owners(listed, np.flatnonzero(foreign), values)
+        elif foreign.any():
+            raise ValueError("cannot sample a field at a point that is not finite")
+        return values.reshape(*self._components, *points.shape[1:])
+
+    def _evaluate(self, points: Array) -> tuple[Array, Array]:
+        """The values at the points in this rank's block, and a flag for each of the others."""
+        window, count = self._window, points.shape[1]
+        values = np.empty((len(window), count), window.dtype)
+        if self._interpolation == "nearest":
+            local, sides = self._cells(points) - self._start, self._layout.local_shape
+            foreign = ((local < 0) | (local >= np.c_[list(sides)])).any(axis=0)
+            if window.size:
+                places = np.ravel_multi_index(tuple(local), sides, mode="clip")
+                window.reshape(len(window), -1).take(places, axis=1, out=values, mode="clip")
+            return values, foreign
+        flags = np.empty(count, np.uint8)
+        cubic = self._interpolation == "cubic"
+        interpolate(window, self._axes, self._periodic, cubic, points, values, flags)
+        return values, flags.view(bool)
+
+    def _cells(self, points: Array) -> Array:
+        """The cell whose owner answers for each point."""
+        cells = np.floor(points + 0.5 if self._interpolation == "nearest" else points)
+        cells = cells % self._size if self._periodic else np.clip(cells, 0, self._size - 1)
+        return np.asarray(cells, np.intp)
+
+    def _ask_owners(self, points: Array, which: Array, values: Array) -> None:
+        comm = self._layout.comm
+        owners = self._layout.owners(self._cells(points[:, which]))
+        which = which[np.argsort(owners, kind="stable")]
+        asking = np.bincount(owners, minlength=comm.size)
+        asked = np.empty_like(asking)
+        with meter.exchanges:
+            comm.Alltoall(asking, asked)
+        questions = _trade(comm, points[:, which], asking, asked)
+        answers, foreign = self._evaluate(questions)
+        if foreign.any():
+            raise ValueError("cannot sample a field at a point that is not finite")
+        values[:, which] = _trade(comm, answers, asked, asking)
+
+    def _inside(self, index: Array, axis: int) -> Array:
+        """The cells that stand for indices beyond the grid."""
+        size = self._layout.shape[axis]
+        if self._periodic:
+            return index % size
+        if self._interpolation == "linear" or size == 1:
+            return np.asarray(np.clip(index, 0, size - 1))
+        return np.asarray(size - 1 - abs(index % (2 * size - 2) - (size - 1)))
+
+    def _spline_coefficients(self, field: Field) -> Field:
+        """Unser's recursive prefilter. Each rank starts it far enough outside its block."""
+        layout = field.layout
+        for axis in range(len(layout.shape)):
+            indices = layout.indices()
+            indices[axis] = self._inside(layout.indices(_SPLINE_REACH)[axis], axis)
+            place = len(field.components) + axis
+            rows = np.ascontiguousarray(np.moveaxis(field.fetch(indices), place, 0))
+            for sweep in (rows, rows[::-1]):
+                for i in range(1, len(sweep)):
+                    sweep[i] += _SPLINE_POLE * sweep[i - 1]
+            kept = rows[_SPLINE_REACH:-_SPLINE_REACH] * (-6 * _SPLINE_POLE)
+            field = Field(layout, np.moveaxis(kept, 0, place))
+        return field
+
+
+def _trade(comm: Comm, columns: Array, sending: Array, receiving: Array) -> Array:
+    """Send consecutive runs of columns to each rank, and return the columns received."""
+    outgoing = np.ascontiguousarray(columns.T)
+    incoming = np.empty((receiving.sum(), len(columns)), columns.dtype)
+    words = len(columns) * max(1, columns.itemsize // 8)
+    with meter.exchanges:
+        comm.Alltoallv(
+            [as_message(outgoing), sending * words], [as_message(incoming), receiving * words]
+        )
+    meter.count_sent(int(np.count_nonzero(sending)), outgoing.nbytes)
+    return np.ascontiguousarray(incoming.T)
