@@ -15,3 +15,7 @@ class RunError(PararegError, RuntimeError):
 
 class StoppedError(PararegError):
     """The run stopped on request, and left a checkpoint."""
+
+
+class PararegWarning(UserWarning):
+    """Something about the input that the user should know. It is issued on rank 0 only."""

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator
+from itertools import count
 from math import prod
 
 from parareg.errors import InputError
@@ -17,6 +18,11 @@ _FAST_SIZES = sorted(odd << power for odd in (1, 3, 5, 9, 15, 25) for power in r
 def fast_size(least: int) -> int:
     """The smallest size from `least` up that transforms fast."""
     return _FAST_SIZES[bisect_left(_FAST_SIZES, least)]
+
+
+def smooth_size(least: int) -> int:
+    """The smallest even size from `least` up with no prime factor above 7: fast enough once."""
+    return next(n for n in count(least + least % 2, 2) if pow(210, 30, n) == 0)
 
 
 def nearest_fast_size(size: float) -> int:
@@ -42,7 +48,7 @@ def process_grids(shape: Shape, ranks: int) -> Iterator[Shape]:
 
 def largest_process_grid(shape: Shape, ranks: int) -> Shape:
     """The best process grid among those with the most ranks, up to `ranks`."""
-    return next(parts for count in range(ranks, 0, -1) for parts in process_grids(shape, count))
+    return next(parts for used in range(ranks, 0, -1) for parts in process_grids(shape, used))
 
 
 def checked_process_grid(shape: Shape, ranks: int, wanted: Shape | None) -> Shape:

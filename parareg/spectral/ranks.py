@@ -1,6 +1,6 @@
 """Reductions, and errors that all ranks agree on. Every call here is collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -76,3 +76,23 @@ def describe(error: BaseException, comm: Comm) -> str:
     kind = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
     where = f"rank {comm.rank}: " if comm.size > 1 else ""
     return f"{where}{kind}: {error}".rstrip(": ")
+
+
+def quantiles(comm: Comm, ordered: Array, shares: Sequence[float]) -> Array:
+    """Quantiles over all ranks, of which each gives its own finite values in ascending order.
+
+    They are values of the data, found by bisection on the bits, so outliers cost no accuracy.
+    """
+    wanted = np.floor(np.asarray(shares) * (total(comm, len(ordered)) - 1)) + 1
+    integers = np.dtype(f"i{ordered.itemsize}")
+
+    def from_rank_order(keys: Array) -> Array:
+        return np.asarray(np.sign(keys) * np.abs(keys).view(ordered.dtype), ordered.dtype)
+
+    high = np.full(len(wanted), np.finfo(ordered.dtype).max).view(integers)
+    low = -high
+    while (low < high).any():
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        enough = reduce(comm, np.searchsorted(ordered, from_rank_order(middle), "right")) >= wanted
+        low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+    return from_rank_order(high)

@@ -42,6 +42,7 @@ class Sampler:
             window = field.fetch([self._inside(index, axis) for axis, index in enumerate(halo)])
         else:
             window = field.values
+        self.dtype = window.dtype
         sides = window.shape[len(self._components) :]
         self._window = window.reshape(prod(self._components), *(1,) * (3 - len(sides)), *sides)
 

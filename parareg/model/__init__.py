@@ -1,0 +1,1 @@
+"""The optimal control problem: transport, distances, regularisers and their derivatives."""

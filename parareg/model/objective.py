@@ -1,0 +1,215 @@
+"""The reduced objective J(v) = D(m(1)) + R(v), on the Fourier modes of the velocity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import inf, isfinite
+
+import numpy as np
+
+from parareg.model.distances import Distance
+from parareg.model.penalties import Load, Penalty
+from parareg.model.preconditioner import EdgeTensor, Preconditioner
+from parareg.model.sobolev import Sobolev
+from parareg.model.stepping import Stepping
+from parareg.model.tape import Blocks, Storage, Tape
+from parareg.model.transport import Transport, transport_rate
+from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array, extent
+
+_STABLE_RANGE = (-0.5, 1.5)  # of an image scaled to [0, 1]; stable solves ring a little too
+_MOST_REPEATS = 4
+# A trial may add this much to the transport rate, or double it: some ten cells of motion.
+_BOLDEST_RATE = 32.0
+# The step count moves J by about 0.1%, so a relative decrease beyond this is real in any case.
+_CLEAR_DECREASE = 5e-3
+
+
+@dataclass
+class Work:
+    """Counts of the expensive operations."""
+
+    pde_solves: int = 0
+    hessian_products: int = 0
+
+
+@dataclass
+class Objective:
+    """The problem on one grid. Every call is collective, and none leaves a current point."""
+
+    grid: Grid
+    moving: Array
+    distance: Distance
+    sobolev: Sobolev
+    storage: Storage
+    penalties: Sequence[Penalty] = ()
+    stepping: Stepping = field(default_factory=Stepping)
+    work: Work = field(default_factory=Work)
+    exact_hessian: bool = False
+    image_aware: bool = False
+
+    def inner(self, a: Array, b: Array) -> float:
+        """The L² inner product of two velocities."""
+        return self.grid.mode_inner(a, b)
+
+    def evaluate(self, x: Array, steps: int = 0, velocity: Array | None = None) -> "Evaluation":
+        """J at the admissible modes `x`, in `steps` time steps if given and stable."""
+        velocity = self.grid.backward(x) if velocity is None else velocity
+        rate = transport_rate(self.grid, velocity)
+        point = Evaluation(self, x, velocity, rate, steps or self.stepping.steps(rate))
+        for _ in range(_MOST_REPEATS):
+            if isfinite(point.value):
+                break
+            steps = self.stepping.after_blow_up(rate, point.steps)
+            if steps == point.steps:
+                break
+            point.release()
+            point = Evaluation(self, x, velocity, rate, steps)
+        return point
+
+    def line(self, origin: "Evaluation", direction: Array) -> "Ray":
+        """The objective along a ray. `origin` gives up its trajectory."""
+        self.stepping.check(origin.rate)
+        origin.release()
+        return Ray(self, origin, direction)
+
+
+class Evaluation:
+    """The objective at one velocity. It owns the trajectory that its derivatives need."""
+
+    def __init__(
+        self, objective: Objective, x: Array, velocity: Array, rate: float, steps: int
+    ) -> None:
+        self.x, self.velocity, self.rate, self.steps = x, velocity, rate, steps
+        self._objective, grid = objective, objective.grid
+        self._transport = Transport(grid, velocity, 1 / steps)
+        # The exact Hessian records a second, joint solve beside this one.
+        self._capacity = objective.storage.capacity / (3 if objective.exact_hessian else 1)
+        objective.work.pde_solves += 1
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._tape = Tape(
+                self._transport.advance,
+                [objective.moving],
+                steps,
+                2 * grid.ndim,
+                objective.storage,
+                self._capacity,
+            )
+        (self.image,) = self._tape.final
+        low, high = extent(grid.comm, self.image)
+        if not _STABLE_RANGE[0] <= low <= high <= _STABLE_RANGE[1]:
+            self.value = inf
+            return
+        self._match = objective.distance(self.image)
+        self.loads = [Load(penalty, grid, velocity) for penalty in objective.penalties]
+        self.regularization = objective.inner(x, objective.sobolev(x)) / 2
+        self.regularization += sum(load.value for load in self.loads)
+        self.distance = self._match.value
+        self.value = self.distance + self.regularization
+        self._edges: EdgeTensor | None = None
+
+    def release(self) -> None:
+        """Drop the trajectory, and with it the Hessian. A gradient already computed stays."""
+        for name in ("_tape", "_match"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The exact gradient of the discrete objective, by one adjoint solve."""
+        objective, records = self._objective, self._tape.backward()
+        if objective.image_aware:
+            self._edges = EdgeTensor(objective.grid)
+            records = self._edges.collect(records, self.steps, self._match.stiffness())
+        objective.work.pde_solves += 1
+        force = self._transport.adjoint(self._match.derivative(), records)
+        for load in self.loads:
+            load.add_force(force)
+        return self._to_modes(force, self.x)
+
+    def hessian(self, direction: Array) -> Array:
+        """The Gauss-Newton or the exact Hessian times `direction`, by two transport solves."""
+        objective, transport = self._objective, self._transport
+        objective.work.hessian_products += 1
+        objective.work.pde_solves += 2
+        velocity = objective.grid.backward(direction)
+        if objective.exact_hessian:
+            force = self._exact_image_force(velocity)
+        else:
+            change = transport.linearized(velocity, self._tape.forward())
+            force = transport.adjoint(self._match.curvature(change), self._tape.backward())
+        for load in self.loads:
+            load.add_curvature(velocity, force, exact=objective.exact_hessian)
+        return self._to_modes(force, direction)
+
+    def precondition(self, residual: Array) -> Array:
+        """An approximate inverse Hessian times `residual`."""
+        return self._preconditioner(residual)
+
+    def expected_curvature(self, direction: Array) -> float:
+        """⟨d, B d⟩ for the matrix B that `precondition` inverts."""
+        return self._preconditioner.curvature(direction)
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        _ = self.gradient  # its sweep collects the edges
+        return Preconditioner(self._objective.grid, self._objective.sobolev, self.loads, self._edges)
+
+    def _to_modes(self, force: Array, x: Array) -> Array:
+        """The admissible part of `force`, plus the quadratic regulariser's at `x`."""
+        sobolev = self._objective.sobolev
+        return sobolev.admissible(self._objective.grid.forward(force)) + sobolev(x)
+
+    def _exact_image_force(self, direction: Array) -> Array:
+        objective, transport = self._objective, self._transport
+        size = 2 * objective.grid.ndim
+        unrecorded = list(objective.grid.empty(size))
+
+        def advance(state: Blocks, record: Blocks | None) -> None:
+            own, of_change = (record[:size], record[size:]) if record else (unrecorded, None)
+            transport.advance(state[:1], own)
+            transport.advance_change(state[1], direction, own, of_change)
+
+        start = [objective.moving, objective.grid.zeros()]
+        tape = Tape(advance, start, self.steps, 2 * size, objective.storage, 2 * self._capacity)
+        final_change = self._match.curvature(tape.final[1], exact=True)
+        return transport.adjoint_change(
+            self._match.derivative(), final_change, direction, tape.backward()
+        )
+
+
+class Ray:
+    """The objective along a ray, at one step count, so that its values can be compared."""
+
+    def __init__(self, objective: Objective, origin: Evaluation, direction: Array) -> None:
+        self._objective, self._origin, self._direction = objective, origin, direction
+        grid = objective.grid
+        self._velocity = grid.backward(direction)
+        boldest = max(_BOLDEST_RATE, origin.rate)
+        self.longest_step = boldest / max(transport_rate(grid, self._velocity), boldest)
+        # The rate is convex, so the ends of the ray bound it.
+        end = transport_rate(grid, origin.velocity + self.longest_step * self._velocity)
+        self._steps = objective.stepping.steps(max(origin.rate, end), origin.steps)
+        self._origin_values = {origin.steps: origin.value}
+
+    def at(self, step: float) -> Evaluation:
+        """The point `step` directions from the origin."""
+        x = self._origin.x + step * self._direction
+        velocity = self._origin.velocity + step * self._velocity
+        point = self._objective.evaluate(x, self._steps, velocity)
+        self._steps = point.steps
+        return point
+
+    def decrease(self, value: float) -> float:
+        """How far `value` lies below the origin's, evaluated again if the step count matters."""
+        origin, objective = self._origin, self._objective
+        if abs(origin.value - value) > _CLEAR_DECREASE * abs(origin.value):
+            return origin.value - value
+        if self._steps not in self._origin_values:
+            objective.work.pde_solves += 1
+            transport = Transport(objective.grid, origin.velocity, 1 / self._steps)
+            image = objective.moving.copy()
+            for _ in range(self._steps):
+                transport.advance([image])
+            distance = objective.distance(image).value
+            self._origin_values[self._steps] = distance + origin.regularization
+        return self._origin_values[self._steps] - value

@@ -1,0 +1,67 @@
+"""The quadratic part of the regulariser, which is diagonal in Fourier space."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array
+
+
+class Viscosity(NamedTuple):
+    """Multiples of |k|², across and along k, that resemble a penalty's second derivative."""
+
+    across: float = 0.0
+    along: float = 0.0
+
+
+class Sobolev:
+    """βv/2 |v|²_Hˢ + βw/2 ‖∇·v‖²_H¹, on the modes of the admissible velocities.
+
+    Those have no Nyquist modes, which derivatives cannot see, and no divergence if
+    `incompressible`. With `order` None there is no Hˢ term: a penalty takes its place.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        order: int | None,
+        beta_v: float,
+        beta_w: float = 0.0,
+        *,
+        incompressible: bool = False,
+    ) -> None:
+        self._grid, self._beta_v = grid, beta_v
+        self._k2 = k2 = np.sum(grid.wavevector**2, axis=0)
+        self._across = np.zeros_like(k2) if order is None else beta_v * k2**order
+        self._along = self._across if incompressible else self._across + beta_w * k2 * (k2 + 1)
+        self._free_across = grid.resolved.astype(grid.dtype)
+        self._free_along = self._free_across * (not incompressible)
+
+    def __call__(self, modes: Array) -> Array:
+        """The gradient at an admissible velocity, which is also the Hessian's product with it."""
+        return self._grid.scale_modes(modes, self._across, self._along)
+
+    def admissible(self, modes: Array) -> Array:
+        """The orthogonal projection on the admissible velocities."""
+        return self._grid.scale_modes(modes, self._free_across, self._free_along)
+
+    def shifted(self, viscosity: Viscosity, shift: float = 0.0) -> Callable[[Array], Array]:
+        """This operator plus `viscosity` and `shift`; the mean gets βv if there is no shift."""
+        across, along = self._shifted_symbols(viscosity, shift)
+        return partial(self._grid.scale_modes, across=across, along=along)
+
+    def inverse(self, viscosity: Viscosity, shift: float = 0.0) -> Callable[[Array], Array]:
+        """The inverse of `shifted`, on the admissible velocities."""
+        across, along = self._shifted_symbols(viscosity, shift)
+        across, along = self._free_across / across, self._free_along / along
+        return partial(self._grid.scale_modes, across=across, along=along)
+
+    def _shifted_symbols(self, viscosity: Viscosity, shift: float) -> tuple[Array, Array]:
+        constant = self._k2 == 0
+        across = self._across + viscosity.across * self._k2 + shift
+        along = self._along + viscosity.along * self._k2 + shift
+        across[constant] = along[constant] = shift or self._beta_v
+        return across, along
