@@ -1,0 +1,1 @@
+"""Files: images with their geometry, ITK's fields and transforms, points, and the HDF5 store."""

@@ -1,0 +1,85 @@
+"""Files written under a temporary name and then renamed, so that none is ever seen half-made."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from parareg.errors import InputError, RunError
+from parareg.spectral import meter
+from parareg.spectral.ranks import Comm, on_root
+
+
+@contextmanager
+def drafted(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[Path]:
+    """Yield the name to write to. `durable` flushes it to disk before the rename. Collective.
+
+    The name is the same each time, so the draft of a killed run is cleaned by the next.
+    """
+    draft = path.with_name(f".part.{path.name}")
+
+    def publish() -> None:
+        with writing(path):
+            if durable:
+                flush(draft)
+            draft.replace(path)
+        if durable:
+            with suppress(OSError):  # not every file system can flush a folder
+                flush(path.parent)
+
+    try:
+        with meter.files:
+            yield draft
+            on_root(comm, publish)
+    except BaseException:
+        if comm.rank == 0:
+            with suppress(OSError):
+                draft.unlink()
+        raise
+
+
+def write_bytes(path: Path, content: bytes, comm: Comm) -> None:
+    """Write a small file from rank 0. Collective."""
+    with drafted(path, comm) as draft:
+
+        def write() -> None:
+            with writing(path):
+                draft.write_bytes(content)
+
+        on_root(comm, write)
+
+
+def check_writable(path: Path, comm: Comm) -> None:
+    """Make the file's folder, and refuse a place that cannot be written. Collective."""
+
+    def probe() -> None:
+        try:
+            if path.is_dir():
+                raise InputError(f"the output {path} is a folder; give a file's name")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_name(f".part.{path.name}")
+            draft.touch()
+            draft.unlink()
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}; choose another with -o") from None
+
+    on_root(comm, probe)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the file in a failure to write it."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise RunError(f"cannot write {path}: {cause}") from error
+
+
+def flush(path: Path) -> None:
+    """Wait until what this node has written to a file is on disk."""
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)

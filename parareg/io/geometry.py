@@ -1,0 +1,86 @@
+"""Where an array's cells lie in the world."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from parareg.spectral.field import Shape
+from parareg.spectral.ranks import Array
+
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # and back
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A 2D or 3D grid. `matrix` takes array indices to ITK's world: LPS millimetres.
+
+    A picture's array is (row, column), and its world is (column, row). `header` holds the NIfTI
+    fields that place a medical image, so that outputs overlay it in every reader.
+    """
+
+    shape: Shape
+    matrix: Array
+    kind: Literal["medical", "picture", "array"] = "array"
+    header: dict[str, Any] | None = None
+
+    @property
+    def ndim(self) -> int:
+        """2 or 3."""
+        return len(self.shape)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The cell's side along each array axis."""
+        return tuple(np.linalg.norm(self.matrix[:-1, :-1], axis=0).tolist())
+
+    def same_grid(self, other: "Geometry") -> bool:
+        """Whether every cell lies within a thousandth of a cell of the other's."""
+        if self.shape != other.shape:
+            return False
+        drift = np.abs(self.matrix - other.matrix) @ [*self.shape, 1]
+        return bool(drift.max() < 1e-3 * min(self.spacing))
+
+    def to_json(self) -> dict[str, Any]:
+        """As JSON holds it."""
+        return vars(self) | {"matrix": self.matrix.tolist()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Geometry":
+        """The inverse of `to_json`."""
+        return cls(tuple(stored["shape"]), np.array(stored["matrix"]), stored["kind"], stored["header"])
+
+
+def squeezed(shape: Shape) -> Shape:
+    """A shape without its axes of length 1."""
+    return tuple(size for size in shape if size != 1)
+
+
+def placed_in_volume(shape: Shape, placement: Array, header: dict[str, Any] | None) -> Geometry:
+    """The geometry of up to three axes that a 4x4 LPS matrix places.
+
+    A single slice becomes 2D. Its world is that of the nearest of the three main planes, turned
+    into the slice: x and y for an axial one, as in ITK.
+    """
+    kept = [axis for axis, size in enumerate(shape) if size != 1]
+    if len(kept) != 2:
+        return Geometry(squeezed(shape), placement, "medical", header)
+    normal = np.cross(*placement[:3, kept].T)
+    normal /= np.linalg.norm(normal)
+    main = np.delete(np.eye(3), np.abs(normal).argmax(), axis=0)
+    basis = nearest_orthogonal(main - np.outer(main @ normal, normal))
+    matrix = np.vstack([basis @ placement[:3, [*kept, 3]], [0, 0, 1]])
+    return Geometry(squeezed(shape), matrix, "medical", header)
+
+
+def in_volume(matrix: Array) -> Array:
+    """A 2D or 3D homogeneous matrix as a 4x4 one."""
+    volume, kept = np.eye(4), [*range(len(matrix) - 1), 3]
+    volume[np.ix_(kept, kept)] = matrix
+    return volume
+
+
+def nearest_orthogonal(matrix: Array) -> Array:
+    """The orthogonal factor of the polar decomposition."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return np.asarray(left @ right)

@@ -1,0 +1,216 @@
+"""HDF5 files of distributed fields, which any number of ranks can write and read."""
+
+import errno
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from parareg.errors import InputError
+from parareg.io.drafts import drafted, flush, writing
+from parareg.spectral import meter
+from parareg.spectral.field import Box, Field, Layout, Shape
+from parareg.spectral.ranks import Array, Comm, agreed, on_root
+
+_MOST_BYTES_PER_CALL = 1 << 30  # HDF5 and MPI-IO fail from 2 GiB
+_CHECKSUM = "checksum"
+
+
+def is_parallel() -> bool:
+    """Whether h5py was built with MPI."""
+    return bool(h5py.get_config().mpi)
+
+
+def checksum(field: Field) -> int:
+    """A 64-bit digest of values and their places, the same in any layout. Collective."""
+    layout, values = field.layout, field.values
+    weights = [_odd_weights(index, axis) for axis, index in enumerate(layout.indices())]
+    own = 0
+    for count, component in enumerate(np.ndindex(field.components)):
+        block = values[component]
+        for part, real in enumerate((block.real, block.imag) if block.dtype.kind == "c" else (block,)):
+            for rows in layout.row_chunks():
+                folded = real[rows].view(f"u{real.itemsize}").astype(np.uint64)
+                folded ^= folded >> np.uint64(29)  # else paired changes of sign would cancel
+                for weight in (*weights[:0:-1], weights[0][rows]):
+                    folded = folded @ weight
+                own += int(folded) * (4 * count + 2 * part + 1)
+    return int(layout.comm.allreduce(own) % 2**64)
+
+
+def write_file(
+    path: Path,
+    comm: Comm,
+    fields: Mapping[str, Field],
+    *,
+    attributes: Mapping[str, Mapping[str, Any]],
+    arrays: Mapping[str, Array],
+    texts: Mapping[str, str],
+    durable: bool = False,
+) -> None:
+    """Replace a file in one step. `durable` adds checksums, and waits for the disk. Collective.
+
+    Rank 0 lays the file out and reserves its space, so a full disk shows before MPI-IO meets it.
+    Then all ranks write their blocks: together through parallel HDF5, or else in turn.
+    """
+    sums = {name: checksum(field) for name, field in fields.items()} if durable else {}
+    small = dict(arrays) | {name: np.array(text.encode()) for name, text in texts.items()}
+
+    def lay_out() -> None:
+        with writing(path):
+            _reserve(draft, (1 << 20) + sum(_global_bytes(field) for field in fields.values()))
+            with h5py.File(draft, "w", locking=False) as file:
+                for name, values in small.items():
+                    file[name] = values
+                    file[name].attrs[_CHECKSUM] = zlib.crc32(values.tobytes())
+                for name, field in fields.items():
+                    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                    shape = (*field.components, *field.layout.shape)
+                    file.create_dataset(name, shape, field.values.dtype, dcpl=early, fill_time="never")
+                for name, value in sums.items():
+                    file[name].attrs[_CHECKSUM] = np.uint64(value)
+                for name, entries in attributes.items():
+                    file[name].attrs.update(entries)
+
+    with drafted(path, comm, durable=durable) as draft:
+        on_root(comm, lay_out)
+        if is_parallel() and comm.size > 1:
+            with agreed(comm), writing(path), h5py.File(draft, "r+", driver="mpio", comm=comm) as file:
+                _write_blocks(file, fields)
+        else:
+            for turn in range(comm.size):
+                with agreed(comm), writing(path):
+                    if turn == comm.rank:
+                        with h5py.File(draft, "r+", locking=False) as file:
+                            _write_blocks(file, fields)
+        if durable:
+            with agreed(comm), writing(path):
+                flush(draft)
+
+
+class StoredFile:
+    """A file that `write_file` wrote. Every call is collective; damage raises `InputError`."""
+
+    def __init__(self, path: Path, comm: Comm) -> None:
+        self._path, self._comm = path, comm
+        with self._reading():
+            self._file = h5py.File(path, "r", locking=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def __contains__(self, name: str) -> bool:
+        with self._reading():
+            return name in self._file
+
+    def attributes(self, name: str = "/") -> dict[str, Any]:
+        """Those of the file, or of a dataset."""
+        with self._reading():
+            return dict(self._file[name].attrs)
+
+    def shape(self, name: str) -> Shape:
+        """A dataset's shape."""
+        with self._reading():
+            return tuple(self._file[name].shape)
+
+    def array(self, name: str) -> Array:
+        """A small dataset, whole."""
+        with self._reading():
+            values = np.asarray(self._file[name][()])
+            self._verify(name, zlib.crc32(values.tobytes()))
+            return values
+
+    def text(self, name: str) -> str:
+        """A text."""
+        return str(self.array(name).item().decode())
+
+    def field(self, name: str, layout: Layout) -> Field:
+        """This rank's block of a dataset."""
+        with self._reading():
+            dataset = self._file[name]
+            leading = dataset.ndim - len(layout.shape)
+            if dataset.shape[leading:] != layout.shape:
+                raise ValueError(f"/{name} has the shape {dataset.shape}, not {layout.shape}")
+            box = (*(slice(0, size) for size in dataset.shape[:leading]), *layout.box)
+            field, summed = Field(layout, read_block(dataset, box)), _CHECKSUM in dataset.attrs
+        if summed:
+            found = checksum(field)
+            with self._reading():
+                self._verify(name, found)
+        return field
+
+    def _verify(self, name: str, found: int) -> None:
+        if found != int(self._file[name].attrs.get(_CHECKSUM, found)):
+            raise ValueError(f"/{name} does not match its checksum")
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        with agreed(self._comm), meter.files:
+            try:
+                yield
+            except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+                raise InputError(
+                    f"{self._path} is damaged, or parareg did not write it ({error}). It has been "
+                    "left in place; restore a copy, or register again with --overwrite"
+                ) from error
+
+
+def read_block(dataset: Any, box: Box) -> Array:
+    """A box of an array or dataset, in calls of a size that HDF5 can take."""
+    block = np.empty([side.stop - side.start for side in box], dataset.dtype)
+    for own, stored in _pieces(block, box):
+        block[own] = dataset[stored]
+    return block
+
+
+def _write_blocks(file: h5py.File, fields: Mapping[str, Field]) -> None:
+    """Independent writes: a collective one would hang on a rank with no block, or an error."""
+    for name, field in fields.items():
+        for component in np.ndindex(field.components):
+            block = field.values[component]
+            for own, stored in _pieces(block, field.layout.box):
+                file[name][(*component, *stored)] = block[own]
+
+
+def _pieces(block: Array, box: Box) -> Iterator[tuple[Box, Box]]:
+    """Halve a block until it is small enough: each piece's place in it, and in the file."""
+    if block.nbytes <= _MOST_BYTES_PER_CALL:
+        if block.size:
+            yield tuple(slice(0, size) for size in block.shape), box
+        return
+    axis = next(axis for axis, size in enumerate(block.shape) if size > 1)
+    middle, start = block.shape[axis] // 2, box[axis].start
+    for low, high in ((0, middle), (middle, block.shape[axis])):
+        half = (*box[:axis], slice(start + low, start + high), *box[axis + 1 :])
+        for _, stored in _pieces(block[(*(slice(None),) * axis, slice(low, high))], half):
+            yield tuple(slice(s.start - b.start, s.stop - b.start) for s, b in zip(stored, box, strict=True)), stored
+
+
+def _global_bytes(field: Field) -> int:
+    return int(np.prod([*field.components, *field.layout.shape, field.values.itemsize]))
+
+
+def _reserve(path: Path, size: int) -> None:
+    """Fail now if the disk or the user's quota has no room for the file."""
+    with path.open("wb") as file:
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+        except AttributeError:  # macOS
+            return
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+
+
+def _odd_weights(index: Array, axis: int) -> Array:
+    mixed = (index.astype(np.uint64) + np.uint64(1 + (axis << 40))) * np.uint64(0x9E3779B97F4A7C15)
+    return np.asarray((mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9) | np.uint64(1))
