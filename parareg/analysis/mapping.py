@@ -1,0 +1,87 @@
+"""A map as users' tools know it: a displacement in LPS millimetres on an image's grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis.points import lattice, tabulate, transform, within
+from parareg.io.geometry import Geometry
+from parareg.spectral.field import Field, Layout
+from parareg.spectral.ranks import Array, Comm
+from parareg.spectral.sampler import Interpolation, Sampler
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """x ↦ x + displacement(x), of which `linear` is the linear stage. Every call is collective."""
+
+    displacement: Field
+    geometry: Geometry
+    linear: Array
+
+    @classmethod
+    def tabulated(
+        cls,
+        comm: Comm,
+        geometry: Geometry,
+        linear: Array,
+        stages: tuple[Array, Callable[[Array], Array], Array],
+    ) -> "Mapping":
+        """The map of world points through `stages`: a matrix, a function, and a matrix."""
+        layout, (before, function, after) = Layout.balanced(comm, geometry.shape), stages
+
+        def at(rows: slice) -> Array:
+            moved = transform(after, function(lattice(layout, before @ geometry.matrix, rows)))
+            moved -= lattice(layout, geometry.matrix, rows)
+            return moved
+
+        return cls(tabulate(layout, at, np.float32, (geometry.ndim,)), geometry, linear)
+
+    def point_map(self) -> Callable[[Array], Array]:
+        """A collective function on this rank's own (d, ...) world points.
+
+        It interpolates linearly, as ITK does. Beyond the grid, where ITK would leave a point
+        alone, the linear stage goes on, with the deformable part of the nearest voxel.
+        """
+        sample, to_index = Sampler(self.displacement), inv(self.geometry.matrix)
+        last = np.array(self.geometry.shape)[:, None] - 0.5
+        stretch = (self.linear - np.eye(len(self.linear)))[:-1, :-1] @ self.geometry.matrix[:-1, :-1]
+
+        def carry(points: Array) -> Array:
+            listed = points.reshape(len(points), -1)
+            indices = transform(to_index, listed)
+            beyond = indices - np.clip(indices, -0.5, last)
+            return np.asarray(listed + sample(indices) + stretch @ beyond).reshape(points.shape)
+
+        return carry
+
+    def pull(
+        self,
+        image: Field,
+        source: Geometry,
+        target: Geometry | None = None,
+        interpolation: Interpolation = "linear",
+        fill: float = 0,
+    ) -> Field:
+        """image(x + u(x)) on `target`, by default this map's grid; `fill` outside the image.
+
+        `nearest` keeps the image's type and values. The others give floating point.
+        """
+        target = target or self.geometry
+        own_grid = target.same_grid(self.geometry)
+        comm = self.displacement.layout.comm
+        layout = self.displacement.layout if own_grid else Layout.balanced(comm, target.shape)
+        carry = None if own_grid else self.point_map()
+        sample, to_index = Sampler(image, interpolation), inv(source.matrix)
+
+        def at(rows: slice) -> Array:
+            points = lattice(layout, target.matrix, rows)
+            points = carry(points) if carry else points + self.displacement.values[:, rows]
+            indices = transform(to_index, points)
+            values = sample(indices)
+            values[..., ~within(source.shape, indices)] = fill
+            return values
+
+        return tabulate(layout, at, sample.dtype, image.components)

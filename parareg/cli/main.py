@@ -1,0 +1,134 @@
+"""Diffeomorphic registration of 2D and 3D images. Run it alone, or under mpirun or srun."""
+
+import argparse
+import os
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from importlib import import_module
+from io import StringIO
+from typing import TYPE_CHECKING, NoReturn
+
+from parareg import __version__
+from parareg.cli import signals
+from parareg.errors import InputError, PararegError, PararegWarning, StoppedError
+
+if TYPE_CHECKING:
+    from parareg.spectral.ranks import Comm
+
+COMMANDS = {
+    "register": "find the map that carries one image onto another",
+    "apply": "carry images, labels or points through a result",
+    "evaluate": "measure the overlap of labels, and the map's regularity",
+    "report": "draw a result's report.png",
+    "sweep": "run a study over pairs and options",
+    "collect": "gather a sweep's results in a table and a plot",
+    "demo": "register a built-in pair",
+    "doctor": "check the installation",
+}
+_CHECKPOINTING = ("register", "sweep")
+_EXAMPLES = """\
+examples:
+  parareg demo
+  mpirun -n 2 parareg register fixed.nii.gz moving.nii.gz -o out
+  parareg apply out moving_labels.nii.gz -o labels.nii.gz --labels
+  parareg register --help
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command on every rank, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if words[0] in _CHECKPOINTING:
+        signals.listen()  # before the slow imports, during which the signal would kill us
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # ranks use the cores, and idle BLAS threads spin on them
+    try:
+        if words[0] == "doctor":  # it must work where MPI does not
+            return int(import_module("parareg.cli.doctor").run(_parser("doctor").parse_args(words)))
+        from mpi4py import MPI
+    except InputError as error:
+        _say("error", error)
+        return 2
+    except (ImportError, RuntimeError) as error:
+        _say("error", f"MPI cannot be loaded ({error}); 'parareg doctor' gives the remedy")
+        return 1
+
+    comm = MPI.COMM_WORLD
+    try:
+        code = _run(words, comm)
+    except PararegError as error:
+        stopped = isinstance(error, StoppedError)
+        if comm.rank == 0:
+            _say("note" if stopped else "error", error)
+        code = 75 if stopped else 2 if isinstance(error, InputError) else 1
+    except (Exception, KeyboardInterrupt) as error:
+        return _fail(error, comm)
+    with suppress(OSError):
+        sys.stdout.flush()
+    comm.Barrier()  # a launcher ends all ranks when the first one leaves with an error
+    return code
+
+
+def _run(words: list[str], comm: "Comm") -> int:
+    from parareg.cli.launcher import check_launcher, thread_warning
+
+    parser = _parser(words[0])
+    try:
+        if comm.rank == 0:
+            args = parser.parse_args(words)
+        else:
+            with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+                args = parser.parse_args(words)
+    except SystemExit:  # after --help or --version
+        return 0
+    check_launcher(comm)
+    if (crowded := thread_warning(comm)) and comm.rank == 0:
+        _say("warning", crowded)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PararegWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        return int(import_module(f"parareg.cli.{args.command}").run(args, comm))
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    """The parser, with the arguments of one command only: the others' imports would be wasted."""
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = _Parser("parareg", description=__doc__, epilog=_EXAMPLES, formatter_class=layout)
+    parser.add_argument("--version", action="version", version=f"parareg {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, formatter_class=layout, allow_abbrev=False)
+        if name == chosen:
+            module = import_module(f"parareg.cli.{name}")
+            command.description, command.epilog = module.__doc__, module.EXAMPLES
+            module.add_arguments(command)
+    return parser
+
+
+def _fail(error: BaseException, comm: "Comm") -> int:
+    """End every rank after an error that the others may know nothing of."""
+    from parareg.spectral.ranks import describe
+
+    code = 130 if isinstance(error, KeyboardInterrupt) else 1
+    # If several ranks fail at once, the lowest ends the others before they repeat the cause.
+    time.sleep(min(0.3 * comm.rank, 3))
+    if os.environ.get("PARAREG_TRACEBACK"):
+        traceback.print_exception(error)
+    _say("error", "interrupted" if code == 130 else describe(error, comm))
+    if comm.size > 1:
+        comm.Abort(code)
+    return code
+
+
+def _say(kind: str, message: object) -> None:
+    with suppress(OSError):
+        print(f"parareg: {kind}: {message}", file=sys.stderr, flush=True)

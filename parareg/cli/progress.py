@@ -1,0 +1,74 @@
+"""What a run prints: a row per iteration, a live bar on a terminal, and how it went."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from parareg.registration.state import Iteration
+
+if TYPE_CHECKING:
+    from rich.status import Status
+
+_HEADER = "iter  level  grid            beta_v     J/J0  residual  gradient   step   CG  steps  seconds"
+_ENDINGS = {
+    "gradient_tolerance": "Converged",
+    "identical_images": "The images are identical: stopped",
+    "iteration_limit": "Reached the iteration limit",
+    "line_search_failed": "Found no lower objective",
+    "linear_only": "Stopped at the linear stage",
+}
+
+
+class ProgressTable:
+    """Flushed lines, as a log wants. On a terminal a spinner below them tells the current work."""
+
+    def __init__(self, *, enabled: bool) -> None:
+        self._enabled, self._started = enabled, False
+        self._status: Status | None = None
+
+    def __enter__(self) -> Self:
+        if self._enabled and sys.stdout.isatty():
+            from rich.console import Console
+
+            self._status = Console(soft_wrap=True).status("reading and aligning")
+            self._status.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._status:
+            self._status.stop()
+
+    def add(self, row: Iteration) -> None:
+        """Print an iteration."""
+        if not self._enabled:
+            return
+        if not self._started:
+            print(_HEADER)
+            self._started = True
+        grid = "x".join(map(str, row.shape))
+        print(
+            f"{row.iteration:4d}  {row.level:3d}/{row.levels}  {grid:<13s} {row.beta_v:8.2e} "
+            f"{row.objective_rel:8.4f}  {row.residual_rel:8.4f}  {row.gradient_rel:8.2e} "
+            f"{row.step:6.3f} {row.krylov_iterations:4d} {row.time_steps:6d} {row.seconds:8.2f}",
+            flush=True,
+        )
+        if self._status:
+            self._status.update(f"level {row.level} of {row.levels}, residual {row.residual_rel:.1%}")
+
+
+def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
+    """How well it went, and where the files are."""
+    jacobian, ranks = summary["jacobian"], summary["ranks"]
+    lines = [
+        f"{_ENDINGS[summary['stop_reason']]} after {summary['iterations']} iterations; "
+        f"{summary['seconds']['total']:.1f} s on {ranks} rank{'s' * (ranks > 1)}."
+    ]
+    if summary["iterations"] and summary["options"]["metric"] != "mi":
+        lines.append(f"Mismatch: {summary['residual_rel']:.1%} of that before deforming.")
+    elif summary["iterations"]:
+        lines.append(f"Objective: {summary['objective_rel']:.1%} of that before deforming.")
+    lines.append(f"Jacobian: {jacobian['min']:.3g} to {jacobian['max']:.3g}, {jacobian['folds'] or 'no'} folds.")
+    if trials := summary["beta_search"]:
+        lines.append(f"Chose beta_v = {summary['beta_v']:.4g} in {len(trials)} trials.")
+    files = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+    return [*lines, f"In {folder}: {', '.join(files)}"]

@@ -1,0 +1,86 @@
+"""Find the smooth, invertible map that carries MOVING onto FIXED.
+
+Images may be NIfTI, MGZ, PNG, JPEG, TIFF, .npy or file.h5:/dataset; with SimpleITK also NRRD,
+MetaImage or a DICOM folder. They need not share a grid, nor be aligned.
+"""
+
+import argparse
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from parareg.cli.progress import ProgressTable, closing_lines
+from parareg.cli.signals import stop_requested
+from parareg.io.images import ImageLike
+from parareg.registration.options import Options, flag
+from parareg.registration.pipeline import register
+from parareg.spectral.ranks import Comm
+
+EXAMPLES = """\
+examples:
+  parareg register fixed.nii.gz moving.nii.gz -o out
+  mpirun -n 4 parareg register t1.nii.gz t2.nii.gz -o out --metric mi
+  parareg register fixed.nii.gz moving.nii.gz -o out --jacobian-bounds 0.5 2
+  parareg register fixed.png moving.png -o out --preset paper --regularizer shear --nu 3
+
+exit codes:
+  0 done; 2 bad input; 3 written, but the map folds or misses its bounds;
+  75 stopped by USR1 or TERM, with a checkpoint; 1 any other failure
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments. Values stay text: `Options` reads and checks them."""
+    parser.usage = "%(prog)s FIXED MOVING -o DIR [options]"
+    parser.add_argument("fixed", metavar="FIXED", help="the image that stays")
+    parser.add_argument("moving", metavar="MOVING", help="the image that is carried onto it")
+    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the result")
+    parser.add_argument(
+        "--spacing", nargs="+", type=float, metavar="MM",
+        help="the voxel size per array axis, for files that have none",
+    )  # fmt: skip
+    parser.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, if any")
+    parser.add_argument("--overwrite", action="store_true", help="replace what DIR holds")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    titles = dict.fromkeys(option.metadata["group"] for option in fields(Options))
+    groups = {title: parser.add_argument_group(title) for title in titles}
+    for option in fields(Options):
+        metavar = option.metadata["rule"].metavar
+        shape: dict[str, Any] = {"metavar": metavar, "nargs": 2 if isinstance(metavar, tuple) else None}
+        groups[option.metadata["group"]].add_argument(
+            flag(option.name),
+            default=None,
+            help=option.metadata["help"],
+            **(shape if metavar else {"action": "store_true"}),
+        )
+
+
+def run(args: argparse.Namespace, comm: Comm) -> int:
+    """Register, and return the exit code."""
+    keywords = {name: value for name, value in vars(args).items() if name != "command"}
+    return register_and_report(comm=comm, **keywords)
+
+
+def register_and_report(
+    fixed: ImageLike,
+    moving: ImageLike,
+    output: str | Path,
+    comm: Comm,
+    *,
+    quiet: bool = False,
+    **keywords: Any,
+) -> int:
+    """Register with progress on rank 0. Return 0, or 3 for a map that falls short. Collective."""
+    speaks = comm.rank == 0 and not quiet
+    with ProgressTable(enabled=speaks) as table:
+        result = register(
+            fixed, moving, output=output, comm=comm, callback=table.add, stop=stop_requested, **keywords
+        )
+    if speaks:
+        print(*closing_lines(result.summary, Path(output)), sep="\n", flush=True)
+    if shortfall := result.summary["shortfall"]:
+        if comm.rank == 0:
+            print(f"parareg: error: {shortfall}", file=sys.stderr, flush=True)
+        return 3
+    return 0

@@ -1,0 +1,16 @@
+"""Requests to stop, from a scheduler or a user."""
+
+import signal
+
+_received: list[int] = []
+
+
+def listen() -> None:
+    """From now on, USR1 and TERM only leave a note, which a solve reads between iterations."""
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, lambda received, _: _received.append(received))
+
+
+def stop_requested() -> bool:
+    """Whether this rank has been asked to stop."""
+    return bool(_received)

@@ -1,0 +1,70 @@
+"""The presets: starting values for the options, and the constants that go with them."""
+
+from dataclasses import dataclass
+from typing import Any
+import os, json
+
+@dataclass(frozen=True)
+class Preset:
+    """What a preset fixes besides options. Cells are counted along the foreground's length."""
+
+    as_given: bool  # no crop, padding or clipping of intensities: the image is the periodic box
+    resolution: float  # of the finest level, relative to the image
+    fewest_cells: int  # on the finest level, unless the image itself has fewer
+    most_cells: float
+    max_iterations: int
+
+
+_PAPER = Preset(True, 1.0, 0, float("inf"), 100)
+_PRESETS = {
+    ("paper", 2): _PAPER,
+    ("paper", 3): _PAPER,
+    ("default", 2): Preset(False, 1.0, 0, 384, 25),
+    ("default", 3): Preset(False, 0.5, 56, 192, 15),
+    ("fast", 2): Preset(False, 0.7, 80, 192, 12),
+    ("fast", 3): Preset(False, 0.4, 44, 96, 8),
+}
+
+# Each metric's size relative to local correlation's, which scales every weight against it.
+METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
+_BETA_V = {"h1": 1e-2, "h2": 1e-4, "h3": 1e-6, "shear": 1e-2, "tv": 3e-3}
+_BETA_W = 1e-3
+
+KNOBS = dict(floor=1e-3, wall=3.0, coarsest=24, margin=0.04, bins=24, bound_weight=10.0, rounds=3, ratio=2.0) | json.loads(os.environ.get("P_KNOBS", "{}"))
+
+
+def preset_for(name: str, ndim: int) -> Preset:
+    """The constants of a preset."""
+    return _PRESETS[name, ndim]
+
+
+def starting_values(ndim: int, given: dict[str, Any]) -> dict[str, Any]:
+    """The preset's value for each option, in view of those that are `given`."""
+    name = given.get("preset", "default")
+    values: dict[str, Any] = {"max_iterations": preset_for(name, ndim).max_iterations}
+    if name == "paper":
+        values |= {
+            "metric": "ssd",
+            "regularizer": "h1",
+            "beta_v": 1e-2,
+            "beta_w": 1e-3,
+            "optimizer": "lbfgs" if given.get("metric") == "mi" else "gauss-newton",
+            "levels": 1,
+            "smoothing": 1.0,
+            "tolerance": 1e-3,
+            "precision": "double",
+            "align": "affine" if given.get("linear_only") else "none",
+            "strain_limit": 0.0,
+            "cfl": 1.0,
+        }
+    else:
+        scale = METRIC_SCALE[given.get("metric", "lncc")]
+        keeps_volume = given.get("incompressible") or given.get("jacobian_bounds")
+        values |= {
+            "beta_v": scale * _BETA_V[given.get("regularizer", "h2")],
+            "beta_w": scale * _BETA_W,
+            "align": "rigid" if keeps_volume else "affine",
+        }
+    if given.get("incompressible"):
+        values["beta_w"] = 0.0
+    return values

@@ -1,0 +1,101 @@
+"""What values an option takes. A rule reads the command line's text and Python's values alike."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`read` returns the value in its usual form, or None if it is not what is `expected`."""
+
+    expected: str
+    read: Callable[[Any], Any]
+    metavar: str | tuple[str, ...] | None  # None for a flag
+
+
+def choice(*names: str) -> Rule:
+    """One of some words."""
+    return Rule(
+        f"one of {', '.join(names)}",
+        lambda value: value if isinstance(value, str) and value in names else None,
+        "|".join(names),
+    )
+
+
+def number(expected: str, allowed: Callable[[float], bool], metavar: str = "X") -> Rule:
+    """A finite number."""
+
+    def read(value: Any) -> float | None:
+        parsed = _number(value)
+        return parsed if parsed is not None and allowed(parsed) else None
+
+    return Rule(expected, read, metavar)
+
+
+def positive(metavar: str = "X") -> Rule:
+    """A number above zero, within what single precision can work with."""
+    return number("a number above 0 (from 1e-12 to 1e12)", lambda x: 1e-12 <= x <= 1e12, metavar)
+
+
+def non_negative(metavar: str = "X") -> Rule:
+    """Zero or more."""
+    return number("a number from 0 to 1e12", lambda x: 0 <= x <= 1e12, metavar)
+
+
+def count(least: int, most: int) -> Rule:
+    """A whole number."""
+
+    def read(value: Any) -> int | None:
+        parsed = _number(value)
+        return int(parsed) if parsed is not None and parsed % 1 == 0 and least <= parsed <= most else None
+
+    return Rule(f"a whole number from {least} to {most}", read, "N")
+
+
+def _number(value: Any) -> float | None:
+    if isinstance(value, bool) or not isinstance(value, str | Real):
+        return None
+    try:
+        parsed = float(value)
+    except (ValueError, OverflowError):
+        return None
+    return parsed if math.isfinite(parsed) else None
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) or np.ndim(value) == 1 else []
+
+
+def _bounds(value: Any) -> tuple[float, float] | None:
+    match [_number(each) for each in _listed(value)]:
+        case [float(low), float(high)] if 0 < low < 1 < high:
+            return low, high
+    return None
+
+
+def _process_grid(value: Any) -> tuple[int, ...] | None:
+    text = isinstance(value, str | Integral)
+    parts = [count(1, 10**6).read(p) for p in (str(value).lower().split("x") if text else _listed(value))]
+    return tuple(parts) if len(parts) in (1, 2) and all(parts) else None
+
+
+def _path(value: Any) -> str | None:
+    return os.fspath(value) or None if isinstance(value, str | os.PathLike) else None
+
+
+FLAG = Rule("True or False", lambda v: bool(v) if isinstance(v, bool | np.bool_) else None, None)
+FILE = Rule("a path", _path, "FILE")
+FOLDER = Rule("a path", _path, "DIR")
+IMAGE = Rule("a path or an array", lambda v: v if isinstance(v, np.ndarray) else _path(v), "FILE")
+BOUNDS = Rule(
+    "two numbers with 0 < LO < 1 < HI (for a Jacobian of just 1, use --incompressible)",
+    _bounds,
+    ("LO", "HI"),
+)
+PROCESS_GRID = Rule("P or PxQ, such as 4 or 2x2", _process_grid, "P[xQ]")

@@ -1,0 +1,38 @@
+"""What result.h5 and checkpoint.h5 share: the format version, and fields placed in the world."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from parareg import __version__
+from parareg.errors import InputError
+from parareg.io.geometry import Geometry
+from parareg.io.hdf5 import StoredFile
+from parareg.spectral.field import Field
+
+FORMAT_VERSION = 1
+
+
+class Placed(NamedTuple):
+    """A field, and where its grid lies in the world."""
+
+    field: Field
+    geometry: Geometry
+
+
+def file_attributes(fields: Mapping[str, Placed]) -> dict[str, dict[str, Any]]:
+    """The attributes of the file, and of each field in it."""
+    placements = {name: {"voxel_to_world": each.geometry.matrix} for name, each in fields.items()}
+    return {"/": {"format_version": FORMAT_VERSION, "version": __version__}, **placements}
+
+
+def require_format(stored: StoredFile, path: Path) -> None:
+    """Refuse a file that this version cannot be sure to read rightly."""
+    version = stored.attributes().get("format_version")
+    if version is None:
+        raise InputError(f"{path} has no format version, so parareg did not write it")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that "
+            f"parareg {__version__} reads; upgrade parareg"
+        )
