@@ -59,7 +59,9 @@ def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
         for tally, values in zip(tallies, measures, strict=True):
             tally.add(values)
     jacobian, *others = (tally.spread(layout.comm) for tally in tallies)
-    return Regularity(Field(layout, determinant), jacobian, int(reduce(layout.comm, folds)), *others)
+    return Regularity(
+        Field(layout, determinant), jacobian, int(reduce(layout.comm, folds)), *others
+    )
 
 
 def _differences(displacement: Field) -> Iterator[tuple[slice, Array]]:
@@ -73,7 +75,9 @@ def _differences(displacement: Field) -> Iterator[tuple[slice, Array]]:
             continue
         window = padded[:, rows.start : rows.stop + 2]
         slopes = np.empty((ndim, ndim, rows.stop - rows.start, *layout.local_shape[1:]), np.float32)
-        for axis, step in enumerate(np.meshgrid(steps[0][rows], *steps[1:], indexing="ij", sparse=True)):
+        for axis, step in enumerate(
+            np.meshgrid(steps[0][rows], *steps[1:], indexing="ij", sparse=True)
+        ):
             ahead, behind = [slice(1, -1)] * ndim, [slice(1, -1)] * ndim
             ahead[axis], behind[axis] = slice(2, None), slice(-2)
             np.subtract(window[:, *ahead], window[:, *behind], out=slopes[:, axis])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.linalg import inv
@@ -47,7 +48,9 @@ class Mapping:
         """
         sample, to_index = Sampler(self.displacement), inv(self.geometry.matrix)
         last = np.array(self.geometry.shape)[:, None] - 0.5
-        stretch = (self.linear - np.eye(len(self.linear)))[:-1, :-1] @ self.geometry.matrix[:-1, :-1]
+        stretch = (self.linear - np.eye(len(self.linear)))[:-1, :-1] @ self.geometry.matrix[
+            :-1, :-1
+        ]
 
         def carry(points: Array) -> Array:
             listed = points.reshape(len(points), -1)
@@ -74,14 +77,38 @@ class Mapping:
         comm = self.displacement.layout.comm
         layout = self.displacement.layout if own_grid else Layout.balanced(comm, target.shape)
         carry = None if own_grid else self.point_map()
-        sample, to_index = Sampler(image, interpolation), inv(source.matrix)
 
-        def at(rows: slice) -> Array:
+        def moved(rows: slice) -> Array:
             points = lattice(layout, target.matrix, rows)
-            points = carry(points) if carry else points + self.displacement.values[:, rows]
-            indices = transform(to_index, points)
-            values = sample(indices)
-            values[..., ~within(source.shape, indices)] = fill
-            return values
+            return carry(points) if carry else points + self.displacement.values[:, rows]
 
-        return tabulate(layout, at, sample.dtype, image.components)
+        return _sampled(image, source, layout, moved, interpolation, fill)
+
+
+def resampled(
+    image: Field, source: Geometry, target: Geometry, interpolation: Interpolation = "linear"
+) -> Field:
+    """An image on another grid, where the headers alone put it; 0 outside. Collective."""
+    layout = Layout.balanced(image.layout.comm, target.shape)
+    return _sampled(
+        image, source, layout, partial(lattice, layout, target.matrix), interpolation, 0
+    )
+
+
+def _sampled(
+    image: Field,
+    source: Geometry,
+    layout: Layout,
+    points_at: Callable[[slice], Array],
+    interpolation: Interpolation,
+    fill: float,
+) -> Field:
+    sample, to_index = Sampler(image, interpolation), inv(source.matrix)
+
+    def at(rows: slice) -> Array:
+        indices = transform(to_index, points_at(rows))
+        values = sample(indices)
+        values[..., ~within(source.shape, indices)] = fill
+        return values
+
+    return tabulate(layout, at, sample.dtype, image.components)

@@ -18,19 +18,27 @@ def launched_tasks(environment: Mapping[str, str] = os.environ) -> int:
     return next((int(count) for count in counts if count.isdigit()), 1)
 
 
+def mpi_library() -> str:
+    """The name and version of the MPI in use."""
+    return MPI.Get_library_version().replace("\n", ",").split(",")[0].strip("\0 ")
+
+
 def check_launcher(comm: Comm) -> None:
     """Refuse to be one of N separate one-rank jobs, which would all write the same files."""
     if comm.size == 1 and (tasks := launched_tasks()) > 1:
-        library = MPI.Get_library_version().replace("\n", ",").split(",")[0].strip("\0 ")
         raise InputError(
             f"the launcher started {tasks} processes, but MPI sees 1 rank in each: it belongs to "
-            f"another MPI than {library}. Use that library's mpirun, or srun --mpi=pmix"
+            f"another MPI than {mpi_library()}. Use that library's mpirun, or srun --mpi=pmix"
         )
 
 
 def thread_warning(comm: Comm) -> str | None:
     """A warning if some node runs more threads than it has cores for. Collective."""
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    cores = (
+        os.sched_getaffinity(0)
+        if hasattr(os, "sched_getaffinity")
+        else set(range(os.cpu_count() or 1))
+    )
     settings = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"))
     threads = max((int(setting) for setting in settings if setting.isdigit()), default=1)
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
@@ -39,5 +47,9 @@ def thread_warning(comm: Comm) -> str | None:
     crowding = float(reduce(comm, ranks * threads / usable, MPI.MAX))
     if crowding <= 1:
         return None
-    remedy = "set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1" if threads > 1 else "use fewer ranks"
-    return f"ranks and threads oversubscribe the cores {crowding:.2g} times, which is slow; {remedy}"
+    remedy = (
+        "set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1" if threads > 1 else "use fewer ranks"
+    )
+    return (
+        f"ranks and threads oversubscribe the cores {crowding:.2g} times, which is slow; {remedy}"
+    )

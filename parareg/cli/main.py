@@ -10,10 +10,12 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
 from io import StringIO
+from math import log2
 from typing import TYPE_CHECKING, NoReturn
 
 from parareg import __version__
 from parareg.cli import signals
+from parareg.cli.messages import say
 from parareg.errors import InputError, PararegError, PararegWarning, StoppedError
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ COMMANDS = {
     "demo": "register a built-in pair",
     "doctor": "check the installation",
 }
+_TOLD_TAG = 16180
 _CHECKPOINTING = ("register", "sweep")
 _EXAMPLES = """\
 examples:
@@ -56,10 +59,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(import_module("parareg.cli.doctor").run(_parser("doctor").parse_args(words)))
         from mpi4py import MPI
     except InputError as error:
-        _say("error", error)
+        say("error", error)
         return 2
     except (ImportError, RuntimeError) as error:
-        _say("error", f"MPI cannot be loaded ({error}); 'parareg doctor' gives the remedy")
+        say("error", f"MPI cannot be loaded ({error}); 'parareg doctor' gives the remedy")
         return 1
 
     comm = MPI.COMM_WORLD
@@ -68,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except PararegError as error:
         stopped = isinstance(error, StoppedError)
         if comm.rank == 0:
-            _say("note" if stopped else "error", error)
+            say("note" if stopped else "error", error)
         code = 75 if stopped else 2 if isinstance(error, InputError) else 1
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, comm)
@@ -92,10 +95,10 @@ def _run(words: list[str], comm: "Comm") -> int:
         return 0
     check_launcher(comm)
     if (crowded := thread_warning(comm)) and comm.rank == 0:
-        _say("warning", crowded)
+        say("warning", crowded)
     with warnings.catch_warnings():
         warnings.simplefilter("always", PararegWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
         return int(import_module(f"parareg.cli.{args.command}").run(args, comm))
 
 
@@ -106,7 +109,9 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"parareg {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, formatter_class=layout, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=purpose, formatter_class=layout, allow_abbrev=False
+        )
         if name == chosen:
             module = import_module(f"parareg.cli.{name}")
             command.description, command.epilog = module.__doc__, module.EXAMPLES
@@ -119,16 +124,18 @@ def _fail(error: BaseException, comm: "Comm") -> int:
     from parareg.spectral.ranks import describe
 
     code = 130 if isinstance(error, KeyboardInterrupt) else 1
-    # If several ranks fail at once, the lowest ends the others before they repeat the cause.
-    time.sleep(min(0.3 * comm.rank, 3))
-    if os.environ.get("PARAREG_TRACEBACK"):
-        traceback.print_exception(error)
-    _say("error", "interrupted" if code == 130 else describe(error, comm))
+    # Several ranks may fail at once. The lowest speaks first, and tells the others so.
+    deadline = time.monotonic() + 0.3 * log2(1 + comm.rank)
+    while not (told := comm.Iprobe(tag=_TOLD_TAG)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    if told:
+        time.sleep(5)
+    else:
+        for rank in set(range(comm.size)) - {comm.rank}:
+            comm.Isend(b"", rank, _TOLD_TAG)
+        if os.environ.get("PARAREG_TRACEBACK"):
+            traceback.print_exception(error)
+        say("error", "interrupted" if code == 130 else describe(error, comm))
     if comm.size > 1:
         comm.Abort(code)
     return code
-
-
-def _say(kind: str, message: object) -> None:
-    with suppress(OSError):
-        print(f"parareg: {kind}: {message}", file=sys.stderr, flush=True)

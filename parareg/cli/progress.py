@@ -1,5 +1,6 @@
 """What a run prints: a row per iteration, a live bar on a terminal, and how it went."""
 
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -9,7 +10,10 @@ from parareg.registration.state import Iteration
 if TYPE_CHECKING:
     from rich.status import Status
 
-_HEADER = "iter  level  grid            beta_v     J/J0  residual  gradient   step   CG  steps  seconds"
+_HEADER = (
+    "iter  level  grid            beta_v     J/J0  residual  gradient   step   CG  steps  seconds"
+)
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
 _ENDINGS = {
     "gradient_tolerance": "Converged",
     "identical_images": "The images are identical: stopped",
@@ -27,7 +31,7 @@ class ProgressTable:
         self._status: Status | None = None
 
     def __enter__(self) -> Self:
-        if self._enabled and sys.stdout.isatty():
+        if self._enabled and _on_terminal():
             from rich.console import Console
 
             self._status = Console(soft_wrap=True).status("reading and aligning")
@@ -53,7 +57,9 @@ class ProgressTable:
             flush=True,
         )
         if self._status:
-            self._status.update(f"level {row.level} of {row.levels}, residual {row.residual_rel:.1%}")
+            self._status.update(
+                f"level {row.level} of {row.levels}, residual {row.residual_rel:.1%}"
+            )
 
 
 def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
@@ -67,8 +73,22 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
         lines.append(f"Mismatch: {summary['residual_rel']:.1%} of that before deforming.")
     elif summary["iterations"]:
         lines.append(f"Objective: {summary['objective_rel']:.1%} of that before deforming.")
-    lines.append(f"Jacobian: {jacobian['min']:.3g} to {jacobian['max']:.3g}, {jacobian['folds'] or 'no'} folds.")
+    lines.append(
+        f"Jacobian: {jacobian['min']:.3g} to {jacobian['max']:.3g}, {jacobian['folds'] or 'no'} folds."
+    )
     if trials := summary["beta_search"]:
         lines.append(f"Chose beta_v = {summary['beta_v']:.4g} in {len(trials)} trials.")
     files = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
     return [*lines, f"In {folder}: {', '.join(files)}"]
+
+
+def _on_terminal() -> bool:
+    """Open MPI gives each rank a terminal even when writing to a log, so ask the launcher too."""
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        try:
+            shown = os.readlink(f"/proc/{os.getppid()}/fd/1")
+            launcher = Path(f"/proc/{os.getppid()}/comm").read_text()
+        except OSError:
+            return False
+        return launcher.strip() in _LAUNCHERS and shown.startswith(("/dev/pts/", "/dev/tty"))
+    return sys.stdout.isatty()

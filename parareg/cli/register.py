@@ -5,11 +5,11 @@ MetaImage or a DICOM folder. They need not share a grid, nor be aligned.
 """
 
 import argparse
-import sys
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from parareg.cli.messages import say
 from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
 from parareg.io.images import ImageLike
@@ -35,7 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FIXED MOVING -o DIR [options]"
     parser.add_argument("fixed", metavar="FIXED", help="the image that stays")
     parser.add_argument("moving", metavar="MOVING", help="the image that is carried onto it")
-    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the result")
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", required=True, help="the folder for the result"
+    )
     parser.add_argument(
         "--spacing", nargs="+", type=float, metavar="MM",
         help="the voxel size per array axis, for files that have none",
@@ -47,7 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     groups = {title: parser.add_argument_group(title) for title in titles}
     for option in fields(Options):
         metavar = option.metadata["rule"].metavar
-        shape: dict[str, Any] = {"metavar": metavar, "nargs": 2 if isinstance(metavar, tuple) else None}
+        shape: dict[str, Any] = {
+            "metavar": metavar,
+            "nargs": 2 if isinstance(metavar, tuple) else None,
+        }
         groups[option.metadata["group"]].add_argument(
             flag(option.name),
             default=None,
@@ -75,12 +80,18 @@ def register_and_report(
     speaks = comm.rank == 0 and not quiet
     with ProgressTable(enabled=speaks) as table:
         result = register(
-            fixed, moving, output=output, comm=comm, callback=table.add, stop=stop_requested, **keywords
+            fixed,
+            moving,
+            output=output,
+            comm=comm,
+            callback=table.add,
+            stop=stop_requested,
+            **keywords,
         )
     if speaks:
         print(*closing_lines(result.summary, Path(output)), sep="\n", flush=True)
     if shortfall := result.summary["shortfall"]:
         if comm.rank == 0:
-            print(f"parareg: error: {shortfall}", file=sys.stderr, flush=True)
+            say("error", shortfall)
         return 3
     return 0

@@ -38,7 +38,9 @@ def open_dataset(path: Path, member: str, spacing: Any) -> Source:
         with h5py.File(path, "r", locking=False) as file:
             if not isinstance(found := file.get(member) if member else None, h5py.Dataset):
                 names: list[str] = []
-                file.visititems(lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None)
+                file.visititems(
+                    lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None
+                )
                 if member or len(names) != 1:
                     raise InputError(
                         f"{path} has no dataset {member!r}; write {path.name}:/NAME, "
@@ -59,7 +61,9 @@ def open_dataset(path: Path, member: str, spacing: Any) -> Source:
     return source
 
 
-def _sliced(name: object, opened: Callable[[], AbstractContextManager[Any]], spacing: Any) -> Source:
+def _sliced(
+    name: object, opened: Callable[[], AbstractContextManager[Any]], spacing: Any
+) -> Source:
     with opened() as array:
         shape, dtype = tuple(array.shape or ()), array.dtype
     if dtype.kind not in "biufc":

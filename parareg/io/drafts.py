@@ -61,7 +61,9 @@ def check_writable(path: Path, comm: Comm) -> None:
             draft.touch()
             draft.unlink()
         except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}; choose another with -o") from None
+            raise InputError(
+                f"cannot write {path}: {error.strerror}; choose another with -o"
+            ) from None
 
     on_root(comm, probe)
 

@@ -26,7 +26,12 @@ _TYPES = {".png": ("u1", "u2"), ".jpg": ("u1",), ".jpeg": ("u1",), ".mgz": ("u1"
 
 
 def check_output(
-    name: str | os.PathLike[str], geometry: Geometry, comm: Comm, *, frames: int = 1, labels: bool = False
+    name: str | os.PathLike[str],
+    geometry: Geometry,
+    comm: Comm,
+    *,
+    frames: int = 1,
+    labels: bool = False,
 ) -> None:
     """Refuse, before any work, an output that cannot be written or cannot hold the image."""
     path, _ = split_dataset(name)
@@ -100,7 +105,12 @@ def write_series(
 
 
 def _stream(
-    path: Path, comm: Comm, header: bytes, frames: Iterator[Field], dtype: np.dtype[Any], geometry: Geometry
+    path: Path,
+    comm: Comm,
+    header: bytes,
+    frames: Iterator[Field],
+    dtype: np.dtype[Any],
+    geometry: Geometry,
 ) -> None:
     suffix = suffix_of(path)
     # A picture's fastest axis is its last, and ITK's first. NumPy keeps the array's own axes.

@@ -48,7 +48,9 @@ class Geometry:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Geometry":
         """The inverse of `to_json`."""
-        return cls(tuple(stored["shape"]), np.array(stored["matrix"]), stored["kind"], stored["header"])
+        return cls(
+            tuple(stored["shape"]), np.array(stored["matrix"]), stored["kind"], stored["header"]
+        )
 
 
 def squeezed(shape: Shape) -> Shape:

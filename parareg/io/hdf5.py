@@ -33,7 +33,9 @@ def checksum(field: Field) -> int:
     own = 0
     for count, component in enumerate(np.ndindex(field.components)):
         block = values[component]
-        for part, real in enumerate((block.real, block.imag) if block.dtype.kind == "c" else (block,)):
+        for part, real in enumerate(
+            (block.real, block.imag) if block.dtype.kind == "c" else (block,)
+        ):
             for rows in layout.row_chunks():
                 folded = real[rows].view(f"u{real.itemsize}").astype(np.uint64)
                 folded ^= folded >> np.uint64(29)  # else paired changes of sign would cancel
@@ -72,7 +74,9 @@ def write_file(
                     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
                     shape = (*field.components, *field.layout.shape)
-                    file.create_dataset(name, shape, field.values.dtype, dcpl=early, fill_time="never")
+                    file.create_dataset(
+                        name, shape, field.values.dtype, dcpl=early, fill_time="never"
+                    )
                 for name, value in sums.items():
                     file[name].attrs[_CHECKSUM] = np.uint64(value)
                 for name, entries in attributes.items():
@@ -81,7 +85,11 @@ def write_file(
     with drafted(path, comm, durable=durable) as draft:
         on_root(comm, lay_out)
         if is_parallel() and comm.size > 1:
-            with agreed(comm), writing(path), h5py.File(draft, "r+", driver="mpio", comm=comm) as file:
+            with (
+                agreed(comm),
+                writing(path),
+                h5py.File(draft, "r+", driver="mpio", comm=comm) as file,
+            ):
                 _write_blocks(file, fields)
         else:
             for turn in range(comm.size):
@@ -192,7 +200,13 @@ def _pieces(block: Array, box: Box) -> Iterator[tuple[Box, Box]]:
     for low, high in ((0, middle), (middle, block.shape[axis])):
         half = (*box[:axis], slice(start + low, start + high), *box[axis + 1 :])
         for _, stored in _pieces(block[(*(slice(None),) * axis, slice(low, high))], half):
-            yield tuple(slice(s.start - b.start, s.stop - b.start) for s, b in zip(stored, box, strict=True)), stored
+            yield (
+                tuple(
+                    slice(s.start - b.start, s.stop - b.start)
+                    for s, b in zip(stored, box, strict=True)
+                ),
+                stored,
+            )
 
 
 def _global_bytes(field: Field) -> int:
@@ -213,4 +227,6 @@ def _reserve(path: Path, size: int) -> None:
 
 def _odd_weights(index: Array, axis: int) -> Array:
     mixed = (index.astype(np.uint64) + np.uint64(1 + (axis << 40))) * np.uint64(0x9E3779B97F4A7C15)
-    return np.asarray((mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9) | np.uint64(1))
+    return np.asarray(
+        (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9) | np.uint64(1)
+    )

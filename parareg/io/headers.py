@@ -15,7 +15,14 @@ from parareg.io.nifti_header import file_axes
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, agreed, on_root
 
-_C_TYPES = {"i1": "char", "i2": "short", "i4": "int", "i8": "long_long", "f4": "float", "f8": "double"}
+_C_TYPES = {
+    "i1": "char",
+    "i2": "short",
+    "i4": "int",
+    "i8": "long_long",
+    "f4": "float",
+    "f8": "double",
+}
 
 
 def _mgh(geometry: Geometry, dtype: np.dtype[Any], frames: int) -> bytes:
@@ -76,7 +83,11 @@ def write_tiff_stack(path: Path, field: Field) -> None:
         def lay_out() -> int:
             with writing(path):
                 place = tifffile.imwrite(
-                    draft, shape=layout.shape, dtype=field.values.dtype, photometric="minisblack", returnoffset=True
+                    draft,
+                    shape=layout.shape,
+                    dtype=field.values.dtype,
+                    photometric="minisblack",
+                    returnoffset=True,
                 )
             assert place is not None  # uncompressed pages lie in one run
             return place[0]

@@ -20,7 +20,9 @@ from parareg.spectral.ranks import Array, Comm, agreed
 ImageLike: TypeAlias = str | os.PathLike[str] | Array
 
 _LUMINANCE = (0.299, 0.587, 0.114)
-_FORMATS = ".nii, .nii.gz, .hdr/.img, .mgz, .png, .jpg, .tif, .npy, .h5, .nrrd, .mha or a DICOM folder"
+_FORMATS = (
+    ".nii, .nii.gz, .hdr/.img, .mgz, .png, .jpg, .tif, .npy, .h5, .nrrd, .mha or a DICOM folder"
+)
 
 
 @dataclass(frozen=True)

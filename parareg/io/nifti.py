@@ -31,7 +31,9 @@ def open_nifti(path: Path) -> Source:
     with _stream(header_path) as stream:
         block = stream.read(Nifti2Header.sizeof_hdr)
     for kind in (Nifti2Header, Nifti1Header, AnalyzeHeader):
-        if kind.may_contain_header(block) and (kind is not AnalyzeHeader or header_path != data_path):
+        if kind.may_contain_header(block) and (
+            kind is not AnalyzeHeader or header_path != data_path
+        ):
             header = kind(block[: kind.sizeof_hdr], check=False)
             break
     else:
@@ -44,7 +46,12 @@ def open_nifti(path: Path) -> Source:
     geometry = geometry_of(path, header, shape[:3], warnings)
     offset = max(int(header["vox_offset"]), kind.sizeof_hdr + 4 if header_path == data_path else 0)
     source = _raw_source(
-        data_path, geometry, header.get_data_dtype(), offset, prod(shape[3:]), header.get_slope_inter()
+        data_path,
+        geometry,
+        header.get_data_dtype(),
+        offset,
+        prod(shape[3:]),
+        header.get_slope_inter(),
     )
     source.warnings = warnings
     unit = _SECONDS.get(int(header.get("xyzt_units", 0)) & 56, 1.0)
@@ -62,7 +69,9 @@ def open_mgh(path: Path) -> Source:
     *sides, frames = map(int, header["dims"])
     check_shape(path, tuple(sides))
     geometry = geometry_at(tuple(sides), RAS_TO_LPS @ header.get_affine())
-    return _raw_source(path, geometry, header.get_data_dtype(), MGH_DATA_OFFSET, frames, (None, None))
+    return _raw_source(
+        path, geometry, header.get_data_dtype(), MGH_DATA_OFFSET, frames, (None, None)
+    )
 
 
 def _raw_source(

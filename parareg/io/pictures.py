@@ -45,7 +45,11 @@ def open_tiff(path: Path, spacing: Any, *, labels: bool) -> Source:
         series, first = tiff.series[0], tiff.pages.first
         check_holds(path, series.nbytes)
         # Some programs save a stack as one series per page.
-        pages = len(tiff.pages) if len(tiff.series) == len(tiff.pages) > 1 else series.size // first.size
+        pages = (
+            len(tiff.pages)
+            if len(tiff.series) == len(tiff.pages) > 1
+            else series.size // first.size
+        )
         if len(tiff.series) > 1 and any(each.shape != series.shape for each in tiff.series):
             pages = series.size // first.size
         axes = [axis for axis, size in zip(series.axes, series.shape, strict=True) if size > 1]
@@ -54,7 +58,9 @@ def open_tiff(path: Path, spacing: Any, *, labels: bool) -> Source:
         plain = first.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
         upright = first.tags.valueof(_ORIENTATION_TAG, 1) == 1
     if len(stacked) > 1 or stacked in (["T"], ["C"]):
-        raise InputError(f"{path} is a time series or has channels (axes {''.join(axes)}); save one")
+        raise InputError(
+            f"{path} is a time series or has channels (axes {''.join(axes)}); save one"
+        )
     if pages == 1 and not (plain and upright):
         return open_picture(path, spacing, labels=labels)
 

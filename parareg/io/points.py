@@ -37,7 +37,9 @@ def read_points(path: Path, ndim: int, comm: Comm) -> PointTable:
     return on_root(comm, lambda: _parse(path, ndim))
 
 
-def write_points(path: Path, table: PointTable, coordinates: Array, outside: Array, comm: Comm) -> None:
+def write_points(
+    path: Path, table: PointTable, coordinates: Array, outside: Array, comm: Comm
+) -> None:
     """Write the table in its own style with new coordinates, and a flag column. Collective."""
     names = [name.strip().lower() for name in table.header]
     flag = names.index(OUTSIDE) if OUTSIDE in names else len(names)
@@ -80,7 +82,9 @@ def _parse(path: Path, ndim: int) -> PointTable:
                     )
                 numbers.append((where, cell))
     except csv.Error as error:
-        raise InputError(f"{path}, line {start + 1 + reader.line_num}: {error}; mend its quotes") from None
+        raise InputError(
+            f"{path}, line {start + 1 + reader.line_num}: {error}; mend its quotes"
+        ) from None
     if not rows:
         raise InputError(f"{path} has no points below its header")
     mark = _decimal_mark(numbers, delimiter)

@@ -67,7 +67,9 @@ def plain_geometry(name: object, shape: Shape, spacing: Any, *, picture: bool = 
     if len(sides) == len(shape):
         sides = sides[np.array(shape) != 1]
     if len(sides) not in (1, len(kept)) or not (np.isfinite(sides) & (sides > 0)).all():
-        raise InputError(f"the spacing of {name} must be {len(kept)} numbers above 0, not {spacing}")
+        raise InputError(
+            f"the spacing of {name} must be {len(kept)} numbers above 0, not {spacing}"
+        )
     matrix = np.diag([*np.broadcast_to(sides, len(kept)), 1.0])
     if picture:
         matrix[:-1] = matrix[-2::-1].copy()

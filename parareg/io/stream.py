@@ -32,11 +32,15 @@ def write_stream(
     """Write scalar `frames` as `dtype`. Rank 0 takes one rank's part at a time. Collective."""
     with drafted(path, comm) as draft, ExitStack() as opened:
         with agreed(comm), writing(path):
-            sink = _Sink(opened.enter_context(draft.open("wb", 0)) if comm.rank == 0 else None, compress)
+            sink = _Sink(
+                opened.enter_context(draft.open("wb", 0)) if comm.rank == 0 else None, compress
+            )
         sink.add([_pack(np.frombuffer(header, np.uint8), compress)])
         for frame in frames:
             shape = frame.layout.shape
-            slab = frame.redistribute(Layout.slabs(comm, shape, len(shape) - 1 if fortran_order else 0))
+            slab = frame.redistribute(
+                Layout.slabs(comm, shape, len(shape) - 1 if fortran_order else 0)
+            )
             with agreed(comm):
                 planes = _pieces(slab.values.T if fortran_order else slab.values, dtype)
                 pieces = [_pack(piece, compress) for piece in planes]
@@ -96,4 +100,8 @@ def _pack(piece: Array, compress: bool) -> tuple[bytes, int, int]:
         return bytes(raw), 0, len(raw)
     # Flushed, unfinished deflate streams can be joined end to end.
     packer = isal_zlib.compressobj(1, wbits=-15)
-    return packer.compress(raw) + packer.flush(isal_zlib.Z_SYNC_FLUSH), isal_zlib.crc32(raw), len(raw)
+    return (
+        packer.compress(raw) + packer.flush(isal_zlib.Z_SYNC_FLUSH),
+        isal_zlib.crc32(raw),
+        len(raw),
+    )

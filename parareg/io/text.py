@@ -30,5 +30,7 @@ def read_text(path: Path, *, keep_unknown: bool = False) -> str:
         text = raw.decode(encoding, "surrogateescape" if keep_unknown else "strict")
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: this is not Unicode text; save it as UTF-8") from None
+        raise InputError(
+            f"{path}, line {line}: this is not Unicode text; save it as UTF-8"
+        ) from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -25,7 +25,9 @@ def read_affine(name: str | os.PathLike[str], ndim: int, comm: Comm) -> Array:
             matrix = _read_directly(path)
             matrix = _read_with_itk(path) if matrix is None else matrix
         if len(matrix) != ndim + 1:
-            raise InputError(f"{path} holds a {len(matrix) - 1}D transform, but the images are {ndim}D")
+            raise InputError(
+                f"{path} holds a {len(matrix) - 1}D transform, but the images are {ndim}D"
+            )
         if not np.isfinite(matrix).all() or not np.linalg.cond(matrix[:-1, :-1]) < 1e6:
             raise InputError(f"{path} holds a transform that cannot be inverted; check its numbers")
         return matrix
@@ -40,7 +42,16 @@ def write_affine(path: Path, matrix: Array, comm: Comm) -> None:
     parameters, centre = [*matrix[:-1, :-1].ravel(), *matrix[:-1, -1]], [0.0] * ndim
     if path.suffix == ".mat":
         content = b"".join(
-            struct.pack(f"<5i{len(name) + 1}s{len(values)}d", 0, len(values), 1, 0, len(name) + 1, name.encode(), *values)
+            struct.pack(
+                f"<5i{len(name) + 1}s{len(values)}d",
+                0,
+                len(values),
+                1,
+                0,
+                len(name) + 1,
+                name.encode(),
+                *values,
+            )
             for name, values in ((kind, parameters), ("fixed", centre))
         )
     else:
@@ -58,13 +69,18 @@ def _read_directly(path: Path) -> Array | None:
     if path.suffix.lower() == ".mat":
         from scipy.io import loadmat
 
-        entries = {name: np.ravel(values) for name, values in loadmat(path).items() if name[0] != "_"}
+        entries = {
+            name: np.ravel(values) for name, values in loadmat(path).items() if name[0] != "_"
+        }
         kinds = [name for name in entries if name != "fixed"]
         parameters, centre = entries[kinds[0]], entries["fixed"]
     elif path.suffix.lower() in (".txt", ".tfm"):
         text = read_text(path, keep_unknown=True)
         kinds = re.findall(r"^\s*Transform:\s*(\S+)", text, re.MULTILINE)
-        lines = [re.search(rf"^\s*{key}:(.*)$", text, re.MULTILINE) for key in ("Parameters", "FixedParameters")]
+        lines = [
+            re.search(rf"^\s*{key}:(.*)$", text, re.MULTILINE)
+            for key in ("Parameters", "FixedParameters")
+        ]
         if not kinds or None in lines:
             raise InputError(
                 f"{path} is not an ITK transform file; a bare matrix does not say which axes "
@@ -91,5 +107,7 @@ def _read_with_itk(path: Path) -> Array:
     if not transform.IsLinear():
         raise InputError(f"{path} holds a deformable transform; give its linear part alone")
     ndim = transform.GetDimension()
-    origin, *ends = (np.array(transform.TransformPoint(p.tolist())) for p in np.eye(ndim + 1, ndim, -1))
+    origin, *ends = (
+        np.array(transform.TransformPoint(p.tolist())) for p in np.eye(ndim + 1, ndim, -1)
+    )
     return np.vstack([np.column_stack([*(end - origin for end in ends), origin]), [0] * ndim + [1]])

@@ -152,7 +152,9 @@ class Evaluation:
     @cached_property
     def _preconditioner(self) -> Preconditioner:
         _ = self.gradient  # its sweep collects the edges
-        return Preconditioner(self._objective.grid, self._objective.sobolev, self.loads, self._edges)
+        return Preconditioner(
+            self._objective.grid, self._objective.sobolev, self.loads, self._edges
+        )
 
     def _to_modes(self, force: Array, x: Array) -> Array:
         """The admissible part of `force`, plus the quadratic regulariser's at `x`."""

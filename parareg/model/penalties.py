@@ -77,7 +77,9 @@ class PowerLaw:
     def energy(self, s: Array) -> Array:
         """φ."""
         rest = self.epsilon**2
-        return np.asarray(self.weight * rest**self.power * np.expm1(self.power * np.log1p(s / rest)))
+        return np.asarray(
+            self.weight * rest**self.power * np.expm1(self.power * np.log1p(s / rest))
+        )
 
     def viscosity(self, s: Array) -> Array:
         """2φ′."""
@@ -106,7 +108,9 @@ class Wall:
     def hardening(self, s: Array) -> Array:
         """4φ″."""
         beyond = np.maximum(s, self.limit**2)
-        return np.asarray(self.weight * self.limit / (beyond * np.sqrt(beyond)) * (s > self.limit**2))
+        return np.asarray(
+            self.weight * self.limit / (beyond * np.sqrt(beyond)) * (s > self.limit**2)
+        )
 
 
 Offset: TypeAlias = Array | float

@@ -1,5 +1,6 @@
 """Approximate inverse Hessians that need no transport solve. Every call is collective."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations_with_replacement
 
@@ -11,9 +12,10 @@ from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import add_product
 from parareg.spectral.ranks import Array
 
-import os
 _SAMPLES_IN_TIME = int(os.environ.get("P_SAMPLES", 4))
-_IMAGE_SHARE = float(os.environ.get("P_SHARE", 0.5))  # paths spread an edge's hold over their length, so the full tensor is too stiff
+_IMAGE_SHARE = float(
+    os.environ.get("P_SHARE", 0.5)
+)  # paths spread an edge's hold over their length, so the full tensor is too stiff
 _INNER_TOLERANCE = float(os.environ.get("P_TOL", 0.2))
 _MOST_INNER_ITERATIONS = int(os.environ.get("P_ITS", 20))
 
@@ -58,7 +60,9 @@ class Preconditioner:
         self, grid: Grid, sobolev: Sobolev, loads: Sequence[Load], edges: EdgeTensor | None
     ) -> None:
         self._grid, self._sobolev, self._edges = grid, sobolev, edges
-        self._loads = [load for load in loads if load.penalty.preconditioned or os.environ.get("P_WALL")]
+        self._loads = [
+            load for load in loads if load.penalty.preconditioned or os.environ.get("P_WALL")
+        ]
         means = [load.mean_viscosity() for load in self._loads]
         self._viscosity = Viscosity(sum(m.across for m in means), sum(m.along for m in means))
         self._spectral = sobolev.inverse(self._viscosity, edges.mean(grid) if edges else 0.0)

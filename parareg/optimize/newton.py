@@ -25,7 +25,12 @@ class NewtonKrylov(Generic[C]):
         norm = sqrt(inner(point.gradient, point.gradient))
         forcing = min(0.5, sqrt(norm / self._reference_norm))
         direction, iterations = conjugate_gradients(
-            point.hessian, -point.gradient, point.precondition, inner, forcing, _MOST_KRYLOV_ITERATIONS
+            point.hessian,
+            -point.gradient,
+            point.precondition,
+            inner,
+            forcing,
+            _MOST_KRYLOV_ITERATIONS,
         )
         found = armijo(self._problem, point, direction)
         if found is None:

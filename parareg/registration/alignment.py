@@ -32,17 +32,23 @@ def align(fixed: Scan, moving: Scan, start: Array | None, model: str, metric: st
         levels = list(zip(_thumbnails(fixed, grids), _thumbnails(moving, grids), strict=True))
         starts = [np.eye(ndim + 1), *_starts(*levels[-1])] if start is None else [start]
         own = [
-            LinearFit(*levels[0], each, "rigid", metric, overlap_only=False).solve(_SEARCH_ITERATIONS)
+            LinearFit(*levels[0], each, "rigid", metric, overlap_only=False).solve(
+                _SEARCH_ITERATIONS
+            )
             for each in starts[comm.rank :: comm.size]
         ]
         shares = comm.allgather(own)
         found = [shares[i % comm.size][i // comm.size] for i in range(len(starts))]
 
         def refine() -> Array:
-            values = [value * (_CLEARLY_BETTER if i == 0 else 1) for i, (value, _) in enumerate(found)]
+            values = [
+                value * (_CLEARLY_BETTER if i == 0 else 1) for i, (value, _) in enumerate(found)
+            ]
             linear: Array = found[int(np.argmin(values))][1]
             for level in levels:
-                linear = LinearFit(*level, linear, model, metric, overlap_only=True).solve(_ITERATIONS)[1]
+                linear = LinearFit(*level, linear, model, metric, overlap_only=True).solve(
+                    _ITERATIONS
+                )[1]
             return linear
 
         return on_root(comm, refine)

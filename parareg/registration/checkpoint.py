@@ -38,7 +38,11 @@ class Identity:
         ]
         for name, old in old_options.items():
             new = self.options.get(name, old)
-            if new != old and name not in _FREE_OPTIONS and not (name == "max_iterations" and new > old):
+            if (
+                new != old
+                and name not in _FREE_OPTIONS
+                and not (name == "max_iterations" and new > old)
+            ):
                 differences.append(f"{flag(name)} was {old} and is now {new}")
         if differences:
             raise InputError(
@@ -106,5 +110,9 @@ class Checkpoint:
                 layout = grid.mode_layout if name == "best_modes" else grid.layout
                 return stored.field(f"optimizer/{name}", layout).values
 
-            pairs = [(modes(f"step_{i}"), modes(f"gradient_change_{i}")) for i in range(self._pairs)]
-            return Unknowns(modes("modes"), *map(optional, ("weight", "multiplier", "best_modes")), pairs)
+            pairs = [
+                (modes(f"step_{i}"), modes(f"gradient_change_{i}")) for i in range(self._pairs)
+            ]
+            return Unknowns(
+                modes("modes"), *map(optional, ("weight", "multiplier", "best_modes")), pairs
+            )

@@ -42,7 +42,9 @@ class Domain:
     def whole(cls, image: Geometry) -> "Domain":
         """The image itself, taken as periodic."""
         none = (0,) * image.ndim
-        return cls(image, none, image.shape, float(max(np.multiply(image.shape, image.spacing))), none)
+        return cls(
+            image, none, image.shape, float(max(np.multiply(image.shape, image.spacing))), none
+        )
 
     @classmethod
     def around(cls, image: Geometry, box: Array, length: float, cell: float) -> "Domain":
@@ -117,7 +119,9 @@ class Domain:
             sides = zip(np.ix_(*grid.layout.indices()), grid.shape, self.margins, strict=True)
             for index, size, margin in sides:
                 inward = np.minimum(index, size - 1 - index) + 0.5
-                values *= (np.sin(pi / 2 * np.minimum(inward / (0.6 * margin), 1)) ** 2).astype(grid.dtype)
+                values *= (np.sin(pi / 2 * np.minimum(inward / (0.6 * margin), 1)) ** 2).astype(
+                    grid.dtype
+                )
             values += scan.background
         return values
 
@@ -133,7 +137,9 @@ class Domain:
         def at(rows: slice) -> Array:
             counts = np.ones((rows.stop - rows.start, *grid.local_shape[1:]), bool)
             for view in views:
-                counts &= within(view.shape, lattice(grid.layout, inv(view.matrix) @ to_world, rows))
+                counts &= within(
+                    view.shape, lattice(grid.layout, inv(view.matrix) @ to_world, rows)
+                )
             if mask and sample:
                 indices = lattice(grid.layout, inv(mask.geometry.matrix) @ to_world, rows)
                 counts &= sample(indices) > 0
@@ -150,7 +156,9 @@ def _subsamples(to_scan: Array) -> list[Array]:
     steps = to_scan[:-1, :-1]
     counts = np.clip(np.linalg.norm(steps, axis=0) + 0.25, 1, 4).astype(int)
     shape = (-1, *(1,) * len(steps))
-    return [(steps @ ((np.array(i) + 0.5) / counts - 0.5)).reshape(shape) for i in np.ndindex(*counts)]
+    return [
+        (steps @ ((np.array(i) + 0.5) / counts - 0.5)).reshape(shape) for i in np.ndindex(*counts)
+    ]
 
 
 def foreground_length(scan: Scan) -> tuple[Array, float]:

@@ -32,19 +32,15 @@ class Folder:
         """Whether a file is there, as rank 0 sees it."""
         return on_root(self.comm, (self.path / name).exists)
 
-    def require_unused(self) -> None:
+    def require_unused(self, remedy: str = "choose another folder, or add --overwrite") -> None:
         """Refuse a folder that holds a result, or a run that can be resumed."""
         if self.has(CHECKPOINT):
             raise InputError(
-                f"{self.path} holds an unfinished run; continue it with --resume, "
-                "or replace it with --overwrite"
+                f"{self.path} holds an unfinished run; go on with --resume, or {remedy}"
             )
         for name in (SUMMARY, RESULT, DISPLACEMENT, INVERSE, JACOBIAN, *_WARPED):
             if self.has(name):
-                raise InputError(
-                    f"{self.path} already holds a result ({name}); "
-                    "choose another folder, or replace it with --overwrite"
-                )
+                raise InputError(f"{self.path} already holds a result ({name}); {remedy}")
 
     def clear_result(self) -> None:
         """Remove an earlier result, first the summary that marks it as finished."""
@@ -82,7 +78,11 @@ def claimed(path: str | os.PathLike[str], comm: Comm) -> Iterator[Folder]:
                 f"another run is writing to {folder}; wait for it, or choose another folder"
             ) from None
         except (OSError, ValueError) as error:
-            cause = "it is a file" if isinstance(error, FileExistsError) else getattr(error, "strerror", error)
+            cause = (
+                "it is a file"
+                if isinstance(error, FileExistsError)
+                else getattr(error, "strerror", error)
+            )
             raise InputError(
                 f"cannot write to the output folder {folder}: {cause}; choose another with -o"
             ) from None

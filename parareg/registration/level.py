@@ -51,7 +51,10 @@ def frozen_weight(grid: Grid, images: Images, modes: Array) -> Array | None:
         return images.fixed_weight
     velocity = grid.backward(modes)
     steps = steps_for(transport_rate(grid, velocity), cfl=0.7)
-    transport, weight = Transport(grid, velocity, 1 / steps), grid.lines.smooth(images.moving_weight, [0.7] * grid.ndim)
+    transport, weight = (
+        Transport(grid, velocity, 1 / steps),
+        grid.lines.smooth(images.moving_weight, [0.7] * grid.ndim),
+    )
     for _ in range(steps):
         transport.advance([weight])
     np.clip(weight, 0, 1, out=weight)
@@ -68,7 +71,12 @@ class Level:
         self._distance = distance_for(options.metric, grid, self.fixed, weight, options.window)
 
     def objective(
-        self, stage: Stage, multiplier: Array | None, storage: Storage, stepping: Stepping, work: Work
+        self,
+        stage: Stage,
+        multiplier: Array | None,
+        storage: Storage,
+        stepping: Stepping,
+        work: Work,
     ) -> Objective:
         """The objective of one stage. The bounds on volume change are its last penalty."""
         options = self._options
@@ -111,7 +119,9 @@ class Level:
     def _sobolev(self, beta_v: float) -> Sobolev:
         options = self._options
         order = _SOBOLEV_ORDERS.get(options.regularizer)
-        return Sobolev(self.grid, order, beta_v, options.beta_w, incompressible=options.incompressible)
+        return Sobolev(
+            self.grid, order, beta_v, options.beta_w, incompressible=options.incompressible
+        )
 
     def _penalties(self, stage: Stage, multiplier: Array | None) -> Sequence[Penalty]:
         options, ndim = self._options, self.grid.ndim
@@ -126,5 +136,7 @@ class Level:
         if stage.divergence_bounds:
             weight = scale * _BOUNDS_WEIGHT * stage.firmness
             shift = 0.0 if multiplier is None else multiplier
-            chosen.append(penalties.divergence_bounds(ndim, weight, *stage.divergence_bounds, shift))
+            chosen.append(
+                penalties.divergence_bounds(ndim, weight, *stage.divergence_bounds, shift)
+            )
         return chosen

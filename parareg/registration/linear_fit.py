@@ -80,7 +80,9 @@ class LinearFit:
 
         weight = fixed.weight
         if overlap_only and moving.weight is not None:
-            seen = Sampler(Field(moving.grid.layout, moving.weight))(transform(self.to_moving, self.points))
+            seen = Sampler(Field(moving.grid.layout, moving.weight))(
+                transform(self.to_moving, self.points)
+            )
             weight = seen if weight is None else seen * weight
         self.distance = distance_for(metric, grid, fixed.values, weight, _WINDOW)
 
@@ -89,7 +91,10 @@ class LinearFit:
         optimizer = LBFGS(self, _Pose(self, np.zeros(len(self.generators))))
         for _ in range(iterations):
             before = optimizer.point.x
-            if optimizer.step() is None or np.abs(optimizer.point.x - before).max() < _SHORTEST_STEP:
+            if (
+                optimizer.step() is None
+                or np.abs(optimizer.point.x - before).max() < _SHORTEST_STEP
+            ):
                 break
         pose = optimizer.point
         return pose.value, self._start @ self._frame @ pose.motion @ inv(self._frame)
@@ -140,7 +145,9 @@ class _Pose:
         weighted = self._changes * np.ravel(self._match.stiffness())
         matrix = (weighted @ self._changes.T).astype(float) * self._fit.grid.cell_volume
         # Damping holds still what the image leaves open, such as a disc's turn.
-        return np.asarray(matrix + (1e-3 * np.trace(matrix) / len(matrix) + 1e-12) * np.eye(len(matrix)))
+        return np.asarray(
+            matrix + (1e-3 * np.trace(matrix) / len(matrix) + 1e-12) * np.eye(len(matrix))
+        )
 
 
 class _Line:

@@ -32,7 +32,9 @@ class Maps:
     def forward(self) -> Mapping:
         """From the fixed image's grid to moving points."""
         fine = self.domain.geometry(self.domain.shape).matrix
-        return self._tabulate(self.domain.image, self._half, self.linear, inv(fine), self.linear @ fine)
+        return self._tabulate(
+            self.domain.image, self._half, self.linear, inv(fine), self.linear @ fine
+        )
 
     @cached_property
     def regularity(self) -> Regularity:
@@ -76,7 +78,9 @@ def modes_of_stored(velocity: Placed, domain: Domain, grid: Grid) -> Array:
     """The modes on `grid` of a stored velocity, which may lie on another box with other axes."""
     stored, own = velocity.geometry, domain.geometry(grid.shape)
     sample = Sampler(velocity.field, "cubic", periodic=True)
-    to_own_axes = inv(own.matrix[:-1, :-1] / own.spacing) @ (stored.matrix[:-1, :-1] / stored.spacing)
+    to_own_axes = inv(own.matrix[:-1, :-1] / own.spacing) @ (
+        stored.matrix[:-1, :-1] / stored.spacing
+    )
 
     def at(rows: slice) -> Array:
         indices = lattice(grid.layout, inv(stored.matrix) @ own.matrix, rows)

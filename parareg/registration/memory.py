@@ -56,7 +56,9 @@ def image_bytes(fixed: Shape, moving: Shape, box: Shape, itemsize: int) -> float
     """What reading and exporting hold at their peak, summed over the ranks."""
     ndim, fixed_voxels, moving_voxels = len(fixed), prod(fixed), prod(moving)
     fields = 4 * ((ndim + 2) * fixed_voxels + ndim * moving_voxels)
-    scratch = max(2 * ndim * itemsize * prod(box), 4 * (ndim + 1) * max(fixed_voxels, moving_voxels))
+    scratch = max(
+        2 * ndim * itemsize * prod(box), 4 * (ndim + 1) * max(fixed_voxels, moving_voxels)
+    )
     return fields + scratch + fixed_voxels
 
 
@@ -105,7 +107,9 @@ class Budget:
 def _node_limits() -> list[float]:
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
     with suppress(OSError, IndexError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+        limits.append(
+            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        )
     for path in _cgroup_limit_files():
         with suppress(OSError, ValueError):
             limits.append(int(path.read_text()))
@@ -126,5 +130,7 @@ def _cgroup_limit_files() -> list[Path]:
             if controllers in ("", "memory"):
                 name = "memory.limit_in_bytes" if controllers else "memory.max"
                 own = Path(group.lstrip("/"))
-                files += [Path("/sys/fs/cgroup", controllers, each, name) for each in (own, *own.parents)]
+                files += [
+                    Path("/sys/fs/cgroup", controllers, each, name) for each in (own, *own.parents)
+                ]
     return files

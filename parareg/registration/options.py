@@ -71,7 +71,10 @@ class Options:
         "the linear stage: affine, but rigid with --incompressible or --jacobian-bounds",
     )  # fmt: skip
     initial_transform: str | None = _option(
-        None, rules.FILE, IMAGES, "an ITK linear transform to align from; as it is with --align none"
+        None,
+        rules.FILE,
+        IMAGES,
+        "an ITK linear transform to align from; as it is with --align none",
     )
     linear_only: bool = _option(False, rules.FLAG, IMAGES, "stop after the linear stage")
     initial_velocity: str | None = _option(

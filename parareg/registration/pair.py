@@ -13,6 +13,7 @@ from parareg.errors import InputError, PararegWarning
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import checksum
 from parareg.io.images import Image, ImageLike, open_image
+from parareg.registration.carrying import as_picture, pulled
 from parareg.registration.options import Options
 from parareg.registration.presets import preset_for
 from parareg.registration.scan import Mask, Scan, with_dark_background
@@ -48,7 +49,9 @@ class Pair:
     spacing: Any  # for sources with no geometry of their own
 
     @classmethod
-    def open(cls, fixed: ImageLike, moving: ImageLike, spacing: Any, comm: Comm, notes: Notes) -> "Pair":
+    def open(
+        cls, fixed: ImageLike, moving: ImageLike, spacing: Any, comm: Comm, notes: Notes
+    ) -> "Pair":
         """Refuse what the headers rule out, and warn of what they make doubtful."""
         first = open_image(fixed, comm, spacing=spacing, role="fixed image")
         second = open_image(moving, comm, spacing=spacing, role="moving image")
@@ -59,7 +62,9 @@ class Pair:
             )
         for image in (first, second):
             if min(image.geometry.shape) < 2 or max(image.geometry.shape) < SMALLEST_SIDE:
-                raise InputError(f"{image.name} has too few voxels to register: {image.geometry.shape}")
+                raise InputError(
+                    f"{image.name} has too few voxels to register: {image.geometry.shape}"
+                )
             for message in image.source.warnings:
                 notes.warn(message)
         sides = [max(np.multiply(i.geometry.shape, i.geometry.spacing)) for i in (first, second)]
@@ -77,7 +82,9 @@ class Pair:
 
         def load(role: str, image: Image) -> Field:
             raw = image.read()
-            placed = json.dumps([image.geometry.shape, image.geometry.matrix.tolist(), checksum(raw)])
+            placed = json.dumps(
+                [image.geometry.shape, image.geometry.matrix.tolist(), checksum(raw)]
+            )
             fingerprints[role] = hashlib.sha256(placed.encode()).hexdigest()[:16]
             return raw
 
@@ -92,19 +99,23 @@ class Pair:
             scans.append(scan)
 
         dark, bright = np.argsort([scan.background for scan in scans])
-        if clip and options.metric != "mi" and scans[bright].background - scans[dark].background > 0.6:
+        if (
+            clip
+            and options.metric != "mi"
+            and scans[bright].background - scans[dark].background > 0.6
+        ):
             scans[bright], remedy = with_dark_background(scans[bright], scans[dark])
             name = (self.fixed, self.moving)[bright].name
             notes.warn(f"only {name} has a bright background, so for matching {remedy}")
         return scans[0], scans[1], fingerprints
 
-    def warped(self, mapping: Mapping, fill: float) -> Field:
+    def warped(self, mapping: Mapping) -> Field:
         """The moving image in its own units on the fixed grid; a picture keeps its type too."""
         raw = self.moving.read()
-        warped = mapping.pull(raw, self.moving.geometry, fill=fill)
-        if self.fixed.geometry.kind == "picture" and raw.values.dtype.kind in "iu":
-            return Field(warped.layout, np.rint(warped.values).astype(raw.values.dtype))
-        return warped
+        warped = pulled(mapping, raw, self.moving.geometry)
+        return (
+            as_picture(warped, raw.values.dtype) if mapping.geometry.kind == "picture" else warped
+        )
 
 
 def _placement(mask: Image, image: Image) -> Geometry:

@@ -127,7 +127,7 @@ class _Run:
         with self._clock.phase("align"):
             self._linear = stored.linear if stored else self._linear_stage(fixed, moving, given)
         grids, images = self._pyramid(fixed, moving)
-        self._foreground, self._fill = fixed.foreground, moving.fill
+        self._foreground = fixed.foreground
 
         if stored:
             progress = stored.progress
@@ -168,7 +168,11 @@ class _Run:
                     self._save_checkpoint(self._folder)
                 last_saved = perf_counter()
             if stopping:
-                kept = f"; --resume goes on from {self._folder.path / CHECKPOINT}" if self._folder else ""
+                kept = (
+                    f"; --resume goes on from {self._folder.path / CHECKPOINT}"
+                    if self._folder
+                    else ""
+                )
                 raise StoppedError(f"stopped on request after iteration {row.iteration}{kept}")
 
     def result(self) -> Result:
@@ -183,7 +187,7 @@ class _Run:
                 "inverse_displacement": Placed(maps.inverse(moving).displacement, moving),
                 "jacobian": Placed(measured.determinant, fixed),
                 "foreground": Placed(self._foreground, fixed),
-                "warped": Placed(pair.warped(maps.forward, self._fill), fixed),
+                "warped": Placed(pair.warped(maps.forward), fixed),
             }
         summary = summarize(
             self._identity,
@@ -250,7 +254,10 @@ class _Run:
         self._budget.require(max(needs), comm.size)
         grids = [
             self._resources.enter_context(domain.grid(comm, shape, options.dtype, parts))
-            for shape, parts in [*((shape, None) for shape in coarse), (finest, options.process_grid)]
+            for shape, parts in [
+                *((shape, None) for shape in coarse),
+                (finest, options.process_grid),
+            ]
         ]
         return grids, plan.images(fixed, moving, self._linear, grids[-1])
 

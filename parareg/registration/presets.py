@@ -1,8 +1,10 @@
 """The presets: starting values for the options, and the constants that go with them."""
 
+import json
+import os
 from dataclasses import dataclass
 from typing import Any
-import os, json
+
 
 @dataclass(frozen=True)
 class Preset:
@@ -30,7 +32,9 @@ METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
 _BETA_V = {"h1": 1e-2, "h2": 1e-4, "h3": 1e-6, "shear": 1e-2, "tv": 3e-3}
 _BETA_W = 1e-3
 
-KNOBS = dict(floor=1e-3, wall=3.0, coarsest=24, margin=0.04, bins=24, bound_weight=10.0, rounds=3, ratio=2.0) | json.loads(os.environ.get("P_KNOBS", "{}"))
+KNOBS = dict(
+    floor=1e-3, wall=3.0, coarsest=24, margin=0.04, bins=24, bound_weight=10.0, rounds=3, ratio=2.0
+) | json.loads(os.environ.get("P_KNOBS", "{}"))
 
 
 def preset_for(name: str, ndim: int) -> Preset:

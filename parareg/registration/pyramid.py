@@ -32,7 +32,9 @@ class Images(NamedTuple):
     def restricted(self, source: Grid, target: Grid) -> "Images":
         """The same on a coarser grid. Collective."""
         fixed, moving = (resample(image, source, target) for image in self[:2])
-        weights = (None if w is None else np.clip(resample(w, source, target), 0, 1) for w in self[2:])
+        weights = (
+            None if w is None else np.clip(resample(w, source, target), 0, 1) for w in self[2:]
+        )
         return Images(fixed, moving, *weights)
 
 

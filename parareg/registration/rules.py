@@ -53,7 +53,11 @@ def count(least: int, most: int) -> Rule:
 
     def read(value: Any) -> int | None:
         parsed = _number(value)
-        return int(parsed) if parsed is not None and parsed % 1 == 0 and least <= parsed <= most else None
+        return (
+            int(parsed)
+            if parsed is not None and parsed % 1 == 0 and least <= parsed <= most
+            else None
+        )
 
     return Rule(f"a whole number from {least} to {most}", read, "N")
 
@@ -81,7 +85,9 @@ def _bounds(value: Any) -> tuple[float, float] | None:
 
 def _process_grid(value: Any) -> tuple[int, ...] | None:
     text = isinstance(value, str | Integral)
-    parts = [count(1, 10**6).read(p) for p in (str(value).lower().split("x") if text else _listed(value))]
+    parts = [
+        count(1, 10**6).read(p) for p in (str(value).lower().split("x") if text else _listed(value))
+    ]
     return tuple(parts) if len(parts) in (1, 2) and all(parts) else None
 
 

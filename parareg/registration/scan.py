@@ -24,7 +24,6 @@ class Scan:
     geometry: Geometry
     values: Field
     background: float  # on the scale of `values`
-    fill: float  # the same in the file's own units
     mask: "Mask | None" = None
 
     @classmethod
@@ -44,10 +43,7 @@ class Scan:
                 f"{name} is constant (every value is {low:g}), so there is nothing to match; "
                 "check that it is the right file"
             )
-        rim = _rim(Field(raw.layout, values))
-        known = np.sort(rim[np.isfinite(rim)])
-        bordered = total(comm, known.size) > total(comm, rim.size) / 2
-        background = float(quantiles(comm, known, [0.5])[0]) if bordered else None
+        background = _rim_median(Field(raw.layout, values))
         if clip:
             content = np.sort(values[finite & (values != background)])
             ends = quantiles(comm, content, [_OUTLIERS, 1 - _OUTLIERS]).tolist()
@@ -60,7 +56,7 @@ class Scan:
         values -= low
         values /= high - low
         scaled = Field(raw.layout, values.astype(dtype, copy=False))
-        return cls(geometry, scaled, (fill - low) / (high - low), fill)
+        return cls(geometry, scaled, (fill - low) / (high - low))
 
     @cached_property
     def foreground(self) -> Field:
@@ -129,15 +125,32 @@ def with_dark_background(bright: Scan, dark: Scan) -> tuple[Scan, str]:
     low, high = extent(layout.comm, painted[~np.isnan(painted)])
     if low < high:
         blanked = Scan.of("", Field(layout, painted), bright.geometry, values.dtype, clip=True)
-        blanked = replace(blanked, fill=bright.fill, mask=bright.mask)
+        blanked = replace(blanked, mask=bright.mask)
         candidates.append((blanked, "that background was made dark"))
     wanted = dark.content_deciles()
     return min(candidates, key=lambda each: np.abs(each[0].content_deciles() - wanted).sum())
 
 
+def background_of(image: Field) -> float:
+    """The median value on the border, or the least of all if the border is NaN. Collective."""
+    if (median := _rim_median(image)) is not None:
+        return median
+    low, high = extent(image.layout.comm, image.values[np.isfinite(image.values)])
+    return low if low <= high else 0.0
+
+
+def _rim_median(image: Field) -> float | None:
+    comm, rim = image.layout.comm, _rim(image)
+    known = np.sort(rim[np.isfinite(rim)]).astype(np.result_type(rim.dtype, np.float32))
+    bordered = total(comm, known.size) > total(comm, rim.size) / 2
+    return float(quantiles(comm, known, [0.5])[0]) if bordered else None
+
+
 def _rim(field: Field) -> Array:
     """This rank's values on the faces of the grid."""
     faces = [np.empty(0, field.values.dtype)]
-    for axis, (index, size) in enumerate(zip(field.layout.indices(), field.layout.shape, strict=True)):
+    for axis, (index, size) in enumerate(
+        zip(field.layout.indices(), field.layout.shape, strict=True)
+    ):
         faces.append(field.values.compress((index == 0) | (index == size - 1), axis).ravel())
     return np.concatenate(faces)

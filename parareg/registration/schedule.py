@@ -13,7 +13,9 @@ _MOST_REPAIRS = 8
 _FEWEST_REPAIR_ITERATIONS = 4
 _BISECTIONS = 5
 _SMALLEST_BETA = 1e-8
-_BOUNDS_MARGIN = KNOBS.get("bmargin", 0.08)  # of the range, for the gap between ∇·v and the exported field
+_BOUNDS_MARGIN = KNOBS.get(
+    "bmargin", 0.08
+)  # of the range, for the gap between ∇·v and the exported field
 
 
 @dataclass(frozen=True)

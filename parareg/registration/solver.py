@@ -77,7 +77,9 @@ class Solver:
             self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, stage.beta_v, 0, 0, 0)
             return
         storage = Storage(level.grid, self._capacity(level.grid))
-        objective = level.objective(stage, unknowns.multiplier, storage, progress.stepping, progress.work)
+        objective = level.objective(
+            stage, unknowns.multiplier, storage, progress.stepping, progress.work
+        )
         point = objective.evaluate(unknowns.modes, progress.time_steps)
         if not isfinite(point.value):
             progress.stepping.check(point.rate, blew_up=True)
@@ -127,7 +129,13 @@ class Solver:
             return None if sound else schedule.next_repair(progress.stage, measured, options)
         iterations = len(progress.history) - sum(trial.iterations for trial in progress.trials)
         progress.trials.append(
-            Trial(progress.stage.beta_v, measured.det_f.min, sound, iterations, self.outcome.residual_rel)
+            Trial(
+                progress.stage.beta_v,
+                measured.det_f.min,
+                sound,
+                iterations,
+                self.outcome.residual_rel,
+            )
         )
         if sound:
             progress.best, unknowns.best_modes = self.outcome, unknowns.modes

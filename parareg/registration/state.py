@@ -68,7 +68,9 @@ class Progress:
             "stage": Stage(**stored["stage"] | {"divergence_bounds": bounds and tuple(bounds)}),
             "stepping": Stepping(**stored["stepping"]),
             "work": Work(**stored["work"]),
-            "history": [Iteration(**row | {"shape": tuple(row["shape"])}) for row in stored["history"]],
+            "history": [
+                Iteration(**row | {"shape": tuple(row["shape"])}) for row in stored["history"]
+            ],
             "trials": [Trial(**trial) for trial in stored["trials"]],
             "best": best and Outcome(**best | {"stop_reason": StopReason(best["stop_reason"])}),
         }

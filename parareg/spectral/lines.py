@@ -31,7 +31,9 @@ class LinePlan:
         self.shape = (outer, length, inner)
         room = max(16, _BLOCK_BYTES // (length * dtype.itemsize))
         adjacent, groups = (outer, 1) if inner == 1 else (inner, outer)
-        pairs = _even_share(-(-adjacent // 2), (room if inner == 1 else min(room, _WIDEST_STRIP)) // 2)
+        pairs = _even_share(
+            -(-adjacent // 2), (room if inner == 1 else min(room, _WIDEST_STRIP)) // 2
+        )
         self.width = 2 * pairs
         self.strips = groups * -(-adjacent // self.width)
         self.strips_per_block = _even_share(self.strips, max(1, room // self.width))
@@ -181,7 +183,9 @@ def exchange(transfer: Transfer, source: Array, target: Array, *, back: bool = F
     """Run one of mpi4py-fft's transfers, and meter it."""
     with meter.exchanges:
         (transfer.backward if back else transfer.forward)(source, target)
-    cut, kept = (transfer.axisB, transfer.subshapeA) if back else (transfer.axisA, transfer.subshapeB)
+    cut, kept = (
+        (transfer.axisB, transfer.subshapeA) if back else (transfer.axisA, transfer.subshapeB)
+    )
     staying = source.nbytes // source.shape[cut] * kept[cut]
     meter.count_sent(transfer.comm.size - 1, source.nbytes - staying)
 

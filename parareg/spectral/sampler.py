@@ -32,7 +32,9 @@ class Sampler:
         self._interpolation, self._periodic = interpolation, periodic
         self._size = np.array(layout.shape)[:, None]
         self._start = np.array([side.start for side in layout.box])[:, None]
-        self._axes = np.hstack([self._size, self._start, np.c_[list(layout.local_shape)]], dtype=float)
+        self._axes = np.hstack(
+            [self._size, self._start, np.c_[list(layout.local_shape)]], dtype=float
+        )
         if interpolation != "nearest":
             single = np.result_type(field.values.dtype, np.float32) == np.float32
             field = Field(layout, field.values.astype("f" if single else "d", copy=False))

@@ -1,0 +1,1 @@
+"""Pairs that need no download, for demos, tests and benchmarks."""
