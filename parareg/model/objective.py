@@ -17,7 +17,9 @@ from parareg.model.transport import Transport, transport_rate
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, extent
 
-_STABLE_RANGE = (-0.5, 1.5)  # of an image scaled to [0, 1]; stable solves ring a little too
+_RINGING = 0.5  # how far beyond [0, 1] a stable solve may take the image
+_NO_CURE = 0.9  # more time steps must shrink a greater excursion to this share
+_HOPELESS = 100.0
 _MOST_REPEATS = 4
 # A trial may add this much to the transport rate, or double it: some ten cells of motion.
 _BOLDEST_RATE = 32.0
@@ -57,14 +59,20 @@ class Objective:
         velocity = self.grid.backward(x) if velocity is None else velocity
         rate = transport_rate(self.grid, velocity)
         point = Evaluation(self, x, velocity, rate, steps or self.stepping.steps(rate))
+        if self.stepping.fixed_steps:
+            if point.excursion > _RINGING:
+                self.stepping.note_blow_up(rate)
+                point.value = inf
+            return point
         for _ in range(_MOST_REPEATS):
-            if isfinite(point.value):
-                break
-            steps = self.stepping.after_blow_up(rate, point.steps)
-            if steps == point.steps:
+            if point.excursion <= _RINGING:
                 break
             point.release()
-            point = Evaluation(self, x, velocity, rate, steps)
+            excursion, fewer = point.excursion, point.steps
+            point = Evaluation(self, x, velocity, rate, self.stepping.more_steps(fewer))
+            if isfinite(excursion) and point.excursion > _NO_CURE * excursion:
+                break  # the grid is too coarse for this flow, and its mismatch will tell
+            self.stepping.learn(rate, point.steps)
         return point
 
     def line(self, origin: "Evaluation", direction: Array) -> "Ray":
@@ -97,8 +105,9 @@ class Evaluation:
             )
         (self.image,) = self._tape.final
         low, high = extent(grid.comm, self.image)
-        if not _STABLE_RANGE[0] <= low <= high <= _STABLE_RANGE[1]:
-            self.value = inf
+        self.excursion = max(-low, high - 1)
+        if self.excursion > _HOPELESS:
+            self.value = self.excursion = inf
             return
         self._match = objective.distance(self.image)
         self.loads = [Load(penalty, grid, velocity) for penalty in objective.penalties]

@@ -25,6 +25,7 @@ class EdgeTensor:
 
     def __init__(self, grid: Grid) -> None:
         self._pairs = list(combinations_with_replacement(range(grid.ndim), 2))
+        self._grid = grid
         self._entries = grid.zeros(len(self._pairs))
 
     def collect(
@@ -39,6 +40,10 @@ class EdgeTensor:
                     add_product(entry, _IMAGE_SHARE / samples, record[i], record[j])
             yield record
         self._entries *= stiffness
+        damping = float(os.environ.get("P_DAMP", 0)) * self.mean(self._grid)
+        for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
+            if i == j:
+                entry += damping
 
     def add_force(self, direction: Array, force: Array) -> None:
         """Add G `direction` to `force`."""

@@ -1,6 +1,7 @@
 """How many time steps a solve takes: the CFL rule, and what to do when RK2 blows up."""
 
 from dataclasses import dataclass
+from math import ceil
 
 from parareg.errors import InputError
 from parareg.model.transport import steps_for
@@ -8,6 +9,7 @@ from parareg.model.transport import steps_for
 _HEADROOM = 1.1  # so that a slowly growing velocity keeps its step count for a while
 _SLACK = 1.4  # how far above the need a step count may stay
 _CAUTION = 0.7
+_SMALLEST_CFL = 0.1
 _HOPELESS_CFL = 3.0
 _MOST_FIXED_BLOW_UPS = 3
 
@@ -29,15 +31,21 @@ class Stepping:
             return current
         return steps_for(_HEADROOM * rate, self.cfl)
 
-    def after_blow_up(self, rate: float, steps: int) -> int:
-        """The step count to repeat a solve with: more, unless the user has fixed it."""
+    @staticmethod
+    def more_steps(steps: int) -> int:
+        """The step count with which to repeat a solve that blew up."""
+        return ceil(steps / _CAUTION)
+
+    def learn(self, rate: float, steps: int) -> None:
+        """Take as many steps from now on, since fewer were unstable."""
         self.blow_ups += 1
-        if self.fixed_steps:
-            if self.blow_ups >= _MOST_FIXED_BLOW_UPS:
-                raise self._too_few(rate)
-            return steps
-        self.cfl = max(_CAUTION * min(self.cfl, rate / steps), 0.1)
-        return max(self.steps(rate), steps + 1)
+        self.cfl = max(min(self.cfl, _HEADROOM * rate / steps), _SMALLEST_CFL)
+
+    def note_blow_up(self, rate: float) -> None:
+        """A fixed step count may fail on a bold trial, but not again and again."""
+        self.blow_ups += 1
+        if self.blow_ups >= _MOST_FIXED_BLOW_UPS:
+            raise self._too_few(rate)
 
     def check(self, rate: float, *, blew_up: bool = False) -> None:
         """Refuse a fixed step count under which an accepted velocity is not transported truly."""

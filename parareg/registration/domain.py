@@ -26,6 +26,7 @@ from parareg.spectral.sampler import Sampler
 _EMPTY_MARGIN, _CUT_MARGIN = KNOBS["margin"], 0.12
 _FEWEST_MARGIN_CELLS = 3
 _FEWEST_CELLS = 8
+FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work that they share
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,6 @@ class Domain:
         return tabulate(grid.layout, at, grid.dtype).values
 
 
-FEWEST_POINTS_PER_RANK = 4096  # with fewer, messages cost more than the work that they share
 
 
 def _subsamples(to_scan: Array) -> list[Array]:

@@ -102,7 +102,7 @@ class Options:
         None, count(1, 10**5), SOLVER, "a fixed number of time steps, in place of the CFL rule"
     )
     cfl: float = _option(
-        1.5, number("a number from 0.05 to 2", lambda x: 0.05 <= x <= 2), SOLVER,
+        1.5, number("a number from 0.05 to 3", lambda x: 0.05 <= x <= 3), SOLVER,
         "the CFL number that sets the time step",
     )  # fmt: skip
     precision: str = _option(

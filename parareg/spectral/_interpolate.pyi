@@ -2,7 +2,7 @@ from parareg.spectral.ranks import Array
 
 def interpolate(
     window: Array,
-    axes: Array,
+    blocks: list[tuple[int, int, int]],
     periodic: bool,
     cubic: bool,
     points: Array,

@@ -4,26 +4,29 @@
 from cython cimport floating
 
 
-cdef inline bint _locate(
-    double position, const double* axis, bint periodic, Py_ssize_t* cell, double* fraction
-) noexcept nogil:
-    """Find the cell at or before `position`, counted from the block's start, if it is ours.
+cdef struct Axis:
+    Py_ssize_t size, start, length  # of the grid, and of this rank's block
+    double lowest, highest  # where positions are clamped
 
-    `axis` holds the global size, and the block's start and length.
-    """
-    cdef Py_ssize_t size = <Py_ssize_t>axis[0], index
-    if not periodic:
-        position = min(max(position, -0.5), size - 0.5)
-    if not -1e15 < position < 1e15:
+
+cdef inline bint _locate(
+    double position, Axis axis, bint periodic, Py_ssize_t* cell, double* fraction
+) noexcept nogil:
+    """Find the cell at or before `position`, counted from the block's start, if it is ours."""
+    cdef Py_ssize_t index
+    if position != position:
         return False
+    position = min(max(position, axis.lowest), axis.highest)
     index = <Py_ssize_t>position
     index -= position < index
     fraction[0] = position - index
-    if periodic and not 0 <= index < size:
-        index = (index % size + size) % size
-    cell[0] = index - <Py_ssize_t>axis[1]
+    if periodic and not 0 <= index < axis.size:
+        index += axis.size if index < 0 else -axis.size
+        if not 0 <= index < axis.size:  # rare, and division is slow
+            index = (index % axis.size + axis.size) % axis.size
+    cell[0] = index - axis.start
     # The half cell before a bounded grid's first centre belongs to the first block.
-    return 0 <= cell[0] + (index < 0) < <Py_ssize_t>axis[2]
+    return 0 <= cell[0] + (index < 0) < axis.length
 
 
 cdef inline void _spline_weights(double t, floating* weights) noexcept nogil:
@@ -52,36 +55,34 @@ cdef inline floating _bicubic(
     return value
 
 
-def interpolate(
-    const floating[:, :, :, ::1] window, const double[:, ::1] axes, bint periodic, bint cubic,
-    const double[:, ::1] points, floating[:, ::1] values, unsigned char[::1] foreign,
-):
-    """Fill `values` (components, n) at the `points` (d, n) in this block; flag the others.
-
-    The window is the block with a halo of 1 cell, or of 2 spline coefficients if `cubic`.
-    """
-    cdef Py_ssize_t ndim = points.shape[0], row = window.shape[3], plane = row * window.shape[2]
-    cdef Py_ssize_t n, c, i, offset, volume = plane * window.shape[1]
-    cdef Py_ssize_t[3] cell
-    cdef double[3] fraction
+cdef inline void _interpolate(
+    int ndim, bint cubic, bint periodic, const Axis* axes,
+    const floating* window, Py_ssize_t components, Py_ssize_t row, Py_ssize_t plane,
+    Py_ssize_t volume, const double* points, Py_ssize_t count,
+    floating* values, unsigned char* foreign,
+) noexcept nogil:
+    cdef Axis first = axes[0], second = axes[ndim - 2], third = axes[ndim - 1]
+    cdef Py_ssize_t n, c, i, page = -1, line = 0, cell = 0
+    cdef double r = 0, s = 0, t = 0
     cdef floating[12] weights
     cdef floating value
     cdef const floating* corner
     cdef bint ours
-    for n in range(points.shape[1]):
-        ours, cell[0] = True, -1
-        for i in range(ndim):
-            c = 3 - ndim + i
-            ours &= _locate(points[i, n], &axes[i, 0], periodic, &cell[c], &fraction[c])
+    for n in range(count):
+        ours = (
+            (ndim == 2 or _locate(points[n], first, periodic, &page, &r))
+            and _locate(points[(ndim - 2) * count + n], second, periodic, &line, &s)
+            and _locate(points[(ndim - 1) * count + n], third, periodic, &cell, &t)
+        )
         foreign[n] = not ours
         if not ours:
             continue
-        offset = (cell[0] + 1) * plane + (cell[1] + 1) * row + cell[2] + 1
+        corner = window + (page + 1) * plane + (line + 1) * row + cell + 1
         if cubic:
-            for i in range(3 - ndim, 3):
-                _spline_weights(fraction[i], &weights[4 * i])
-        for c in range(window.shape[0]):
-            corner = &window[0, 0, 0, 0] + c * volume + offset
+            _spline_weights(r, &weights[0])
+            _spline_weights(s, &weights[4])
+            _spline_weights(t, &weights[8])
+        for c in range(components):
             if cubic and ndim == 2:
                 value = _bicubic(corner, row, &weights[4], &weights[8])
             elif cubic:
@@ -89,10 +90,35 @@ def interpolate(
                 for i in range(4):
                     value += weights[i] * _bicubic(corner + i * plane, row, &weights[4], &weights[8])
             else:
-                value = _bilinear(corner, row, <floating>fraction[1], <floating>fraction[2])
+                value = _bilinear(corner, row, <floating>s, <floating>t)
                 if ndim == 3:
-                    value += <floating>fraction[0] * (
-                        _bilinear(corner + plane, row, <floating>fraction[1], <floating>fraction[2])
-                        - value
+                    value += <floating>r * (
+                        _bilinear(corner + plane, row, <floating>s, <floating>t) - value
                     )
-            values[c, n] = value
+            values[c * count + n] = value
+            corner += volume
+
+
+def interpolate(
+    const floating[:, :, :, ::1] window, blocks, bint periodic, bint cubic,
+    const double[:, ::1] points, floating[:, ::1] values, unsigned char[::1] foreign,
+):
+    """Fill `values` (components, n) at the `points` (d, n) in this block; flag the others.
+
+    The window is the block with a halo of 1 cell, or of 2 spline coefficients if `cubic`.
+    `blocks` holds, per axis, the grid's size and the block's start and length.
+    """
+    cdef Axis[3] axes
+    cdef Py_ssize_t row = window.shape[3], plane = row * window.shape[2], i
+    for i, (size, start, length) in enumerate(blocks):
+        axes[i] = Axis(size, start, length, -1e15 if periodic else -0.5, 1e15 if periodic else size - 0.5)
+    if points.shape[0] == 3 and not cubic:  # constants let the compiler drop the other cases
+        _interpolate(
+            3, False, periodic, axes, &window[0, 0, 0, 0], window.shape[0], row, plane,
+            plane * window.shape[1], &points[0, 0], points.shape[1], &values[0, 0], &foreign[0],
+        )
+    else:
+        _interpolate(
+            points.shape[0], cubic, periodic, axes, &window[0, 0, 0, 0], window.shape[0], row, plane,
+            plane * window.shape[1], &points[0, 0], points.shape[1], &values[0, 0], &foreign[0],
+        )

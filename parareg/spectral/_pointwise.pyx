@@ -40,6 +40,31 @@ def add_product(floating[::1] total, double scale, const floating[::1] a, const 
             out[i] += factor * x[i] * y[i]
 
 
+cdef inline void _scale_modes(
+    int ndim, Py_ssize_t count, const floating* modes, floating* out, const floating* wavevector,
+    const floating* across, const floating* along,
+) noexcept nogil:
+    cdef Py_ssize_t i, axis
+    cdef double[3] k, real, imaginary
+    cdef double norm, real_part, imaginary_part, gap, factor
+    for i in range(count):
+        norm = real_part = imaginary_part = 0
+        for axis in range(ndim):
+            k[axis] = wavevector[axis * count + i]
+            real[axis] = modes[2 * (axis * count + i)]
+            imaginary[axis] = modes[2 * (axis * count + i) + 1]
+            norm += k[axis] * k[axis]
+            real_part += k[axis] * real[axis]
+            imaginary_part += k[axis] * imaginary[axis]
+        factor = across[i]
+        gap = (along[i] - factor) / max(norm, 1e-30)
+        real_part *= gap
+        imaginary_part *= gap
+        for axis in range(ndim):
+            out[2 * (axis * count + i)] = factor * real[axis] + k[axis] * real_part
+            out[2 * (axis * count + i) + 1] = factor * imaginary[axis] + k[axis] * imaginary_part
+
+
 def scale_modes(
     const floating[:, ::1] modes, floating[:, ::1] out, const floating[:, ::1] wavevector,
     const floating[::1] across, const floating[::1] along,
@@ -48,17 +73,8 @@ def scale_modes(
 
     The split is made in double precision, since the two factors can be many orders apart.
     """
-    cdef Py_ssize_t i, axis, ndim = modes.shape[0]
-    cdef double k, norm, real, imaginary, gap
-    for i in range(across.shape[0]):
-        norm = real = imaginary = 0
-        for axis in range(ndim):
-            k = wavevector[axis, i]
-            norm += k * k
-            real += k * modes[axis, 2 * i]
-            imaginary += k * modes[axis, 2 * i + 1]
-        gap = (<double>along[i] - across[i]) / norm if norm > 0 else 0
-        for axis in range(ndim):
-            k = gap * wavevector[axis, i]
-            out[axis, 2 * i] = <double>across[i] * modes[axis, 2 * i] + k * real
-            out[axis, 2 * i + 1] = <double>across[i] * modes[axis, 2 * i + 1] + k * imaginary
+    cdef Py_ssize_t count = across.shape[0]
+    if modes.shape[0] == 2:  # a constant lets the compiler unroll the axes
+        _scale_modes(2, count, &modes[0, 0], &out[0, 0], &wavevector[0, 0], &across[0], &along[0])
+    else:
+        _scale_modes(3, count, &modes[0, 0], &out[0, 0], &wavevector[0, 0], &across[0], &along[0])

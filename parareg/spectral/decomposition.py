@@ -11,8 +11,8 @@ from parareg.spectral.field import Shape
 SMALLEST_SIDE = 3  # mpi4py-fft cannot exchange a real transform of length 1 or 2
 MOST_LOCAL_POINTS = 2**28  # keeps a block within FFTW's int indices and MPI's 2 GiB counts
 
-# FFTW's vectorised code needs a multiple of 4, and slows down with each factor of 3 or 5.
-_FAST_SIZES = sorted(odd << power for odd in (1, 3, 5, 9, 15, 25) for power in range(2, 22))
+# Per point, FFTW's vectorised code takes half as long again on 24, 36, 60, 72, 100 or 120.
+_FAST_SIZES = sorted({4, 8, 12, 16, 20, 32, 40, 48} | {n << p for n in (64, 80, 96, 144) for p in range(16)} | {240 << p for p in range(16)} | {400 << p for p in range(16)})
 
 
 def fast_size(least: int) -> int:

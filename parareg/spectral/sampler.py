@@ -32,9 +32,8 @@ class Sampler:
         self._interpolation, self._periodic = interpolation, periodic
         self._size = np.array(layout.shape)[:, None]
         self._start = np.array([side.start for side in layout.box])[:, None]
-        self._axes = np.hstack(
-            [self._size, self._start, np.c_[list(layout.local_shape)]], dtype=float
-        )
+        sides = zip(layout.shape, layout.box, strict=True)
+        self._blocks = [(size, side.start, side.stop - side.start) for size, side in sides]
         if interpolation != "nearest":
             single = np.result_type(field.values.dtype, np.float32) == np.float32
             field = Field(layout, field.values.astype("f" if single else "d", copy=False))
@@ -45,8 +44,8 @@ class Sampler:
         else:
             window = field.values
         self.dtype = window.dtype
-        sides = window.shape[len(self._components) :]
-        self._window = window.reshape(prod(self._components), *(1,) * (3 - len(sides)), *sides)
+        shape = window.shape[len(self._components) :]
+        self._window = window.reshape(prod(self._components), *(1,) * (3 - len(shape)), *shape)
 
     def __call__(self, points: Array) -> Array:
         """The values, (components..., ...), at this rank's own finite (d, ...) `points`."""
@@ -71,7 +70,7 @@ class Sampler:
             return values, foreign
         flags = np.empty(count, np.uint8)
         cubic = self._interpolation == "cubic"
-        interpolate(window, self._axes, self._periodic, cubic, points, values, flags)
+        interpolate(window, self._blocks, self._periodic, cubic, points, values, flags)
         return values, flags.view(bool)
 
     def _cells(self, points: Array) -> Array:
