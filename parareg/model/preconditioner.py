@@ -1,6 +1,5 @@
 """Approximate inverse Hessians that need no transport solve. Every call is collective."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations_with_replacement
 
@@ -12,12 +11,13 @@ from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import add_product
 from parareg.spectral.ranks import Array
 
-_SAMPLES_IN_TIME = int(os.environ.get("P_SAMPLES", 4))
-_IMAGE_SHARE = float(
-    os.environ.get("P_SHARE", 0.5)
-)  # paths spread an edge's hold over their length, so the full tensor is too stiff
+_SAMPLES_IN_TIME = 4
+_IMAGE_SHARE = 0.35  # paths spread an edge's hold over their length, so the full tensor is too stiff
+_DAMPING = 0.1  # of the mean, everywhere: where there are no edges, steps would be too bold
+import os
 _INNER_TOLERANCE = float(os.environ.get("P_TOL", 0.2))
-_MOST_INNER_ITERATIONS = int(os.environ.get("P_ITS", 20))
+_MOST_INNER_ITERATIONS = int(os.environ.get("P_ITS", 4))
+_DAMPING = float(os.environ.get("P_DAMP", 0.1))
 
 
 class EdgeTensor:
@@ -40,7 +40,7 @@ class EdgeTensor:
                     add_product(entry, _IMAGE_SHARE / samples, record[i], record[j])
             yield record
         self._entries *= stiffness
-        damping = float(os.environ.get("P_DAMP", 0)) * self.mean(self._grid)
+        damping = _DAMPING * self.mean(self._grid)
         for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
             if i == j:
                 entry += damping

@@ -1,6 +1,7 @@
 """The optimal control problem on one grid, as the options describe it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from math import sqrt
 
@@ -62,10 +63,18 @@ def frozen_weight(grid: Grid, images: Images, modes: Array) -> Array | None:
 
 
 class Level:
-    """The smoothed images on one grid, and their distance. Every call is collective."""
+    """The smoothed images on one grid, and their distance. Every call is collective.
 
-    def __init__(self, grid: Grid, images: Images, weight: Array | None, options: Options) -> None:
+    The grid's cells are `coarseness` times as long as the finest level's.
+    """
+
+    def __init__(
+        self, grid: Grid, images: Images, weight: Array | None, options: Options, coarseness: float
+    ) -> None:
         self.grid, self.weight, self._options = grid, weight, options
+        # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
+        power = 2 * _SOBOLEV_ORDERS.get(options.regularizer, 1)
+        self.stiffening = 1.0 if options.preset == "paper" else coarseness**power
         blur = in_cells(grid, options.smoothing)
         self.fixed, self.moving = (grid.lines.smooth(image, blur) for image in images[:2])
         self._distance = distance_for(options.metric, grid, self.fixed, weight, options.window)
@@ -79,7 +88,7 @@ class Level:
         work: Work,
     ) -> Objective:
         """The objective of one stage. The bounds on volume change are its last penalty."""
-        options = self._options
+        options, stage = self._options, replace(stage, beta_v=stage.beta_v * self.stiffening)
         return Objective(
             self.grid,
             self.moving,

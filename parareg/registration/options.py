@@ -29,7 +29,7 @@ class Options:
     regularizer: str = _option(
         "h2", choice("h1", "h2", "h3", "shear", "tv"), MODEL, "the smoothness model"
     )
-    beta_v: float = _option(1e-4, positive(), MODEL, "its weight; larger is smoother")
+    beta_v: float = _option(5e-5, positive(), MODEL, "its weight; larger is smoother")
     nu: float = _option(
         1.0, number("a number from 0.1 to 100", lambda x: 0.1 <= x <= 100), MODEL,
         "the flow-law exponent of shear: above 1 allows sliding, below 1 resists it",
@@ -57,11 +57,11 @@ class Options:
         "squared differences, local correlation, or mutual information for differing contrasts",
     )  # fmt: skip
     window: float = _option(
-        1.3, number("a number from 0.5 to 100", lambda x: 0.5 <= x <= 100, "SIGMA"), IMAGES,
+        1.4, number("a number from 0.5 to 100", lambda x: 0.5 <= x <= 100, "SIGMA"), IMAGES,
         "the Gaussian window of lncc, in cells of each level",
     )  # fmt: skip
     smoothing: float = _option(
-        0.4, number("a number from 0 to 100", lambda x: 0 <= x <= 100, "SIGMA"), IMAGES,
+        0.5, number("a number from 0 to 100", lambda x: 0 <= x <= 100, "SIGMA"), IMAGES,
         "the Gaussian blur of both images, in cells of each level",
     )  # fmt: skip
     fixed_mask: Any = _option(None, rules.IMAGE, IMAGES, "where the fixed image counts (not 0)")
@@ -97,12 +97,12 @@ class Options:
         1e-2, number("a number from 0 to below 1", lambda x: 0 <= x < 1), SOLVER,
         "stop at this gradient norm, relative to that at zero velocity",
     )  # fmt: skip
-    max_iterations: int = _option(15, count(0, 10**6), SOLVER, "the limit on each level")
+    max_iterations: int = _option(11, count(0, 10**6), SOLVER, "the limit on each level")
     time_steps: int | None = _option(
         None, count(1, 10**5), SOLVER, "a fixed number of time steps, in place of the CFL rule"
     )
     cfl: float = _option(
-        1.5, number("a number from 0.05 to 3", lambda x: 0.05 <= x <= 3), SOLVER,
+        2.0, number("a number from 0.05 to 3", lambda x: 0.05 <= x <= 3), SOLVER,
         "the CFL number that sets the time step",
     )  # fmt: skip
     precision: str = _option(

@@ -21,19 +21,21 @@ _PAPER = Preset(True, 1.0, 0, float("inf"), 100)
 _PRESETS = {
     ("paper", 2): _PAPER,
     ("paper", 3): _PAPER,
-    ("default", 2): Preset(False, 1.0, 0, 384, 25),
-    ("default", 3): Preset(False, 0.5, 56, 192, 15),
-    ("fast", 2): Preset(False, 0.7, 80, 192, 12),
-    ("fast", 3): Preset(False, 0.4, 44, 96, 8),
+    ("default", 2): Preset(False, 1.0, 0, 384, 13),
+    ("default", 3): Preset(False, 0.5, 56, 192, 11),
+    ("fast", 2): Preset(False, 0.7, 80, 192, 8),
+    ("fast", 3): Preset(False, 0.42, 44, 96, 7),
 }
 
 # Each metric's size relative to local correlation's, which scales every weight against it.
 METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
-_BETA_V = {"h1": 1e-2, "h2": 1e-4, "h3": 1e-6, "shear": 1e-2, "tv": 3e-3}
+_BETA_V = {"h1": 1e-2, "h2": 5e-5, "h3": 3e-7, "shear": 1e-2, "tv": 3e-3}
 _BETA_W = 1e-3
+# The CFL rule adds up the axes' worst cases, and the more axes, the less those coincide.
+_CFL = {2: 1.7, 3: 2.0}
 
 KNOBS = dict(
-    floor=1e-3, wall=3.0, coarsest=24, margin=0.04, bins=24, bound_weight=10.0, rounds=3, ratio=2.0
+    floor=7e-4, wall=3.0, coarsest=19, margin=0.04, bins=24, bound_weight=10.0, rounds=3, ratio=1.5
 ) | json.loads(os.environ.get("P_KNOBS", "{}"))
 
 
@@ -67,6 +69,7 @@ def starting_values(ndim: int, given: dict[str, Any]) -> dict[str, Any]:
         values |= {
             "beta_v": scale * _BETA_V[given.get("regularizer", "h2")],
             "beta_w": scale * _BETA_W,
+            "cfl": _CFL[ndim],
             "align": "rigid" if keeps_volume else "affine",
         }
     if given.get("incompressible"):

@@ -37,7 +37,7 @@ class Stage:
             return min(share, options.max_iterations)
         if self.divergence_bounds:
             return ceil(options.max_iterations / 2)
-        return round(options.max_iterations * KNOBS.get("its",[1]*9)[self.level])
+        return options.max_iterations
 
 
 @dataclass(frozen=True)

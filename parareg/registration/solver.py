@@ -167,14 +167,15 @@ class Solver:
             images = images.restricted(self._grids[-1], grid)
         if unknowns.weight is None:
             unknowns.weight = frozen_weight(grid, images, unknowns.modes)
-        return Level(grid, images, unknowns.weight, self._options)
+        coarseness = (grid.cell_volume / self._grids[-1].cell_volume) ** (1 / grid.ndim)
+        return Level(grid, images, unknowns.weight, self._options, coarseness)
 
     def _outcome(self, point: Evaluation) -> Outcome:
         value, slope = self._level.at_rest
         norm = sqrt(self.grid.mode_inner(point.gradient, point.gradient))
         return Outcome(
             StopReason.ITERATION_LIMIT,
-            self.progress.stage.beta_v,
+            self.progress.stage.beta_v * self._level.stiffening,
             point.value / (value or 1.0),
             self._level.residual(point.image),
             norm / (slope or 1.0),
