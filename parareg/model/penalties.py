@@ -113,6 +113,25 @@ class Wall:
         )
 
 
+@dataclass(frozen=True)
+class Drag:
+    """weight/2 · s, with a weight that varies from place to place."""
+
+    weight: Array
+
+    def energy(self, s: Array) -> Array:
+        """φ."""
+        return np.asarray(self.weight / 2 * s)
+
+    def viscosity(self, s: Array) -> Array:
+        """2φ′."""
+        return self.weight
+
+    def hardening(self, s: Array) -> Array:
+        """4φ″."""
+        return np.zeros_like(s)
+
+
 Offset: TypeAlias = Array | float
 
 
@@ -140,6 +159,11 @@ def total_variation(ndim: int, beta_v: float, epsilon: float) -> Penalty:
 def strain_wall(ndim: int, weight: float, limit: float) -> Penalty:
     """Resists strain rates beyond `limit`, which the grid could not resolve."""
     return Penalty(Rates.strain(ndim), Wall(weight, limit), preconditioned=False)
+
+
+def local_stiffness(ndim: int, weight: Array) -> Penalty:
+    """Resists all strain where `weight` is not zero."""
+    return Penalty(Rates.strain(ndim), Drag(weight))
 
 
 def divergence_bounds(

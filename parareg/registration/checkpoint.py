@@ -19,6 +19,7 @@ _FREE_OPTIONS = {
     "memory", "process_grid", "checkpoint_every", "no_export", "no_report", "fixed_mask",
     "moving_mask", "initial_transform", "initial_velocity",
 }  # fmt: skip
+_VALUES = ("weight", "multiplier", "stiffness")  # the unknowns that are not held as modes
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def write(
     modes = {"modes": unknowns.modes, "best_modes": unknowns.best_modes}
     for index, pair in enumerate(unknowns.pairs):
         modes[f"step_{index}"], modes[f"gradient_change_{index}"] = pair
-    values = {"weight": unknowns.weight, "multiplier": unknowns.multiplier}
+    values = {name: getattr(unknowns, name) for name in _VALUES}
     fields = {name: placed.field for name, placed in readable.items()}
     for blocks, layout in ((modes, grid.mode_layout), (values, grid.layout)):
         fields |= {f"optimizer/{n}": Field(layout, b) for n, b in blocks.items() if b is not None}
@@ -113,6 +114,5 @@ class Checkpoint:
             pairs = [
                 (modes(f"step_{i}"), modes(f"gradient_change_{i}")) for i in range(self._pairs)
             ]
-            return Unknowns(
-                modes("modes"), *map(optional, ("weight", "multiplier", "best_modes")), pairs
-            )
+            others = {name: optional(name) for name in (*_VALUES, "best_modes")}
+            return Unknowns(modes("modes"), pairs=pairs, **others)

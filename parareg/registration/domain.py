@@ -8,7 +8,6 @@ from numpy.linalg import inv
 
 from parareg.analysis.points import lattice, tabulate, within
 from parareg.io.geometry import Geometry
-from parareg.registration.presets import KNOBS
 from parareg.registration.scan import Scan
 from parareg.spectral.decomposition import (
     fast_size,
@@ -23,7 +22,7 @@ from parareg.spectral.sampler import Sampler
 
 # Margins are shares of the foreground's length. Where content meets the border, the wider one
 # keeps the opposite sides from pulling at each other through the periodic box.
-_EMPTY_MARGIN, _CUT_MARGIN = KNOBS["margin"], 0.12
+_EMPTY_MARGIN, _CUT_MARGIN = 0.04, 0.12
 _FEWEST_MARGIN_CELLS = 3
 _FEWEST_CELLS = 8
 FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work that they share

@@ -17,16 +17,17 @@ from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.registration.options import Options
-from parareg.registration.presets import KNOBS, METRIC_SCALE
+from parareg.registration.presets import METRIC_SCALE, tightness
 from parareg.registration.pyramid import Images
 from parareg.registration.schedule import Stage
+from parareg.registration.state import Unknowns
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, extent
 
-_VARIANCE_FLOOR = KNOBS["floor"]
-_HISTOGRAM_BINS = KNOBS["bins"]
-_STRAIN_WALL_WEIGHT = KNOBS["wall"]
-_BOUNDS_WEIGHT = KNOBS["bound_weight"]
+_VARIANCE_FLOOR = 7e-4
+_HISTOGRAM_BINS = 24
+_STRAIN_WALL_WEIGHT = 3.0
+_BOUNDS_WEIGHT = 10.0
 _SOBOLEV_ORDERS = {"h1": 1, "h2": 2, "h3": 3}
 
 
@@ -82,7 +83,7 @@ class Level:
     def objective(
         self,
         stage: Stage,
-        multiplier: Array | None,
+        unknowns: Unknowns,
         storage: Storage,
         stepping: Stepping,
         work: Work,
@@ -95,7 +96,7 @@ class Level:
             self._distance,
             self._sobolev(stage.beta_v),
             storage,
-            self._penalties(stage, multiplier),
+            self._penalties(stage, unknowns),
             stepping,
             work,
             exact_hessian=options.optimizer == "newton",
@@ -132,7 +133,7 @@ class Level:
             self.grid, order, beta_v, options.beta_w, incompressible=options.incompressible
         )
 
-    def _penalties(self, stage: Stage, multiplier: Array | None) -> Sequence[Penalty]:
+    def _penalties(self, stage: Stage, unknowns: Unknowns) -> Sequence[Penalty]:
         options, ndim = self._options, self.grid.ndim
         scale, chosen = METRIC_SCALE[options.metric], []
         if options.regularizer == "shear":
@@ -140,11 +141,13 @@ class Level:
         if options.regularizer == "tv":
             chosen.append(penalties.total_variation(ndim, stage.beta_v, options.epsilon))
         if stage.strain_limit:
-            weight = scale * _STRAIN_WALL_WEIGHT * stage.firmness
+            weight = scale * _STRAIN_WALL_WEIGHT
             chosen.append(penalties.strain_wall(ndim, weight, stage.strain_limit))
+        if unknowns.stiffness is not None:
+            chosen.append(penalties.local_stiffness(ndim, scale * unknowns.stiffness))
         if stage.divergence_bounds:
-            weight = scale * _BOUNDS_WEIGHT * stage.firmness
-            shift = 0.0 if multiplier is None else multiplier
+            weight = scale * _BOUNDS_WEIGHT * tightness(options.jacobian_bounds) * stage.firmness
+            shift = 0.0 if unknowns.multiplier is None else unknowns.multiplier
             chosen.append(
                 penalties.divergence_bounds(ndim, weight, *stage.divergence_bounds, shift)
             )

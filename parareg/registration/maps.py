@@ -11,12 +11,16 @@ from parareg.analysis.jacobian import Regularity, regularity
 from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import lattice, tabulate
 from parareg.io.geometry import Geometry
+from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.registration.domain import Domain
 from parareg.registration.store import Placed
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
+from parareg.spectral.resample import resample
 from parareg.spectral.sampler import Sampler
+
+_MARK_CELLS = 1.5  # the width of the mark around a voxel, in cells of the solve
 
 
 @dataclass
@@ -56,6 +60,27 @@ class Maps:
             "deformation_gradient": flow.deformation_gradient(grid, self._half, kind),
         }
         return {name: Placed(Field(grid.layout, block), geometry) for name, block in blocks.items()}
+
+    def paths_outside(self, low: float, high: float) -> Array:
+        """On the solve's grid: 1 near the paths of voxels whose Jacobian is out of range, else 0.
+
+        The linear stage is divided out, and the edges are soft.
+        """
+        grid, domain, determinant = self.grid, self.domain, self.regularity.determinant
+        deformable = determinant.values / float(np.linalg.det(self.linear))
+        outside = Field(determinant.layout, ~((low <= deformable) & (deformable <= high)))
+        with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
+            cells = (i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True))
+            sigmas = _MARK_CELLS * np.divide(fine.shape, grid.shape)
+            marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
+        marks *= 2 * float(np.prod(np.sqrt(2 * np.pi) * sigmas))  # a lone voxel's mark reaches 2
+        marks = grid.lines.smooth(np.clip(marks, 0, 1), [1.0] * grid.ndim)
+        steps = steps_for(transport_rate(grid, self._velocity), cfl=1.0)
+        transport, paths = Transport(grid, -self._velocity, 1 / steps), marks.copy()
+        for _ in range(steps):
+            transport.advance([marks])
+            np.maximum(paths, marks, out=paths)
+        return np.asarray(np.clip(paths, 0, 1))
 
     @cached_property
     def _velocity(self) -> Array:

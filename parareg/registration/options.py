@@ -1,7 +1,6 @@
 """The options of a registration. The command line, Python keywords and sweeps derive from them."""
 
 from dataclasses import dataclass, field, fields
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -131,8 +130,7 @@ class Options:
         given = {}
         for name, value in keywords.items():
             if name not in known:
-                hint = "".join(f"; did you mean {m}?" for m in get_close_matches(name, known, 1))
-                raise InputError(f"there is no option {name!r}{hint}")
+                raise InputError(f"there is no option {name!r}{rules.suggestion(name, known)}")
             if value is not None:
                 given[name] = known[name].read(value)
                 if given[name] is None:

@@ -144,7 +144,7 @@ class _Run:
             images,
             options,
             self._budget.capacity,
-            lambda modes: self._maps(modes).regularity,
+            self._maps,
             progress,
             unknowns,
             resumed=stored is not None,

@@ -1,8 +1,7 @@
 """The presets: starting values for the options, and the constants that go with them."""
 
-import json
-import os
 from dataclasses import dataclass
+from math import log
 from typing import Any
 
 
@@ -34,9 +33,13 @@ _BETA_W = 1e-3
 # The CFL rule adds up the axes' worst cases, and the more axes, the less those coincide.
 _CFL = {2: 1.7, 3: 2.0}
 
-KNOBS = dict(
-    floor=7e-4, wall=3.0, coarsest=19, margin=0.04, bins=24, bound_weight=10.0, rounds=3, ratio=1.5
-) | json.loads(os.environ.get("P_KNOBS", "{}"))
+# Bounds on log J that are nearer to 0 than this are tight.
+_ROOMY_BOUNDS = 0.4
+
+
+def tightness(bounds: tuple[float, float] | None) -> float:
+    """How many times tighter than roomy ones the bounds on the Jacobian are; 1 at the least."""
+    return max(1, _ROOMY_BOUNDS / min(-log(bounds[0]), log(bounds[1]))) if bounds else 1
 
 
 def preset_for(name: str, ndim: int) -> Preset:
@@ -66,9 +69,12 @@ def starting_values(ndim: int, given: dict[str, Any]) -> dict[str, Any]:
     else:
         scale = METRIC_SCALE[given.get("metric", "lncc")]
         keeps_volume = given.get("incompressible") or given.get("jacobian_bounds")
+        # Central differences miss the Jacobian of a sharp map, so bounds need a smoother one.
+        tight = tightness(given.get("jacobian_bounds"))
+        smoother = 3 * tight if keeps_volume else 1
         values |= {
-            "beta_v": scale * _BETA_V[given.get("regularizer", "h2")],
-            "beta_w": scale * _BETA_W,
+            "beta_v": scale * smoother * _BETA_V[given.get("regularizer", "h2")],
+            "beta_w": scale * tight**2 * _BETA_W,
             "cfl": _CFL[ndim],
             "align": "rigid" if keeps_volume else "affine",
         }

@@ -10,15 +10,15 @@ from numpy.linalg import inv
 from parareg.errors import InputError
 from parareg.registration.domain import Domain, foreground_length
 from parareg.registration.options import Options
-from parareg.registration.presets import KNOBS, preset_for
+from parareg.registration.presets import preset_for
 from parareg.registration.scan import Scan
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, Comm, total
 from parareg.spectral.resample import resample
 
-_COARSEST_CELLS = KNOBS["coarsest"]  # along the foreground, at the least
-_LEVEL_RATIO = KNOBS["ratio"]
+_COARSEST_CELLS = 19  # along the foreground, at the least
+_LEVEL_RATIO = 1.5
 
 
 class Images(NamedTuple):

@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -60,6 +61,11 @@ def count(least: int, most: int) -> Rule:
         )
 
     return Rule(f"a whole number from {least} to {most}", read, "N")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message on an unknown name: the nearest known one, if any is near."""
+    return "".join(f"; did you mean {m}?" for m in get_close_matches(name.lower(), list(known), 1))
 
 
 def _number(value: Any) -> float | None:

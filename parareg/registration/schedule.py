@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import ceil, log
+from math import ceil, inf, log
+
+import numpy as np
 
 from parareg.analysis.jacobian import Regularity
 from parareg.registration.options import Options
-from parareg.registration.presets import KNOBS
+from parareg.spectral.ranks import Array
 
-_MULTIPLIER_ROUNDS = KNOBS["rounds"]  # on each level
-_MOST_REPAIRS = 8
-_FEWEST_REPAIR_ITERATIONS = 4
+_MULTIPLIER_ROUNDS = 2  # on each level
+_BOUNDS_MARGIN = 0.18  # of the range, for the gap between ∇·v and the exported field
 _BISECTIONS = 5
 _SMALLEST_BETA = 1e-8
-_BOUNDS_MARGIN = KNOBS.get(
-    "bmargin", 0.08
-)  # of the range, for the gap between ∇·v and the exported field
+
+# A repair stiffens the velocity where the map fell short, and tightens the bounds a little.
+_MOST_REPAIRS = 12
+_FIRST_REPAIR_ITERATIONS = 4
+_FIRST_STIFFNESS, _STIFFNESS_GROWTH = 0.3, 3.0
+_RETREAT, _FIRMING = 0.96, 1.2
+_NEARLY_FOLDED = 0.05
+_NEAR_BOUND = 0.98  # of its logarithm
 
 
 @dataclass(frozen=True)
@@ -26,15 +32,14 @@ class Stage:
     beta_v: float
     strain_limit: float
     divergence_bounds: tuple[float, float] | None = None
-    firmness: float = 1.0  # scales the walls' weights
+    firmness: float = 1.0  # scales the weight of the bounds
     round: int = 0  # multiplier updates made on this level
     repairs: int = 0
 
     def iteration_limit(self, options: Options) -> int:
         """The level's iterations are shared among its rounds; a repair gets a few more."""
         if self.repairs:
-            share = max(options.max_iterations // 3, _FEWEST_REPAIR_ITERATIONS)
-            return min(share, options.max_iterations)
+            return _FIRST_REPAIR_ITERATIONS + self.repairs - 1 if options.max_iterations else 0
         if self.divergence_bounds:
             return ceil(options.max_iterations / 2)
         return options.max_iterations
@@ -91,24 +96,30 @@ def shortfall(measured: Regularity, options: Options) -> str | None:
     return None
 
 
-def next_repair(stage: Stage, measured: Regularity, options: Options) -> Stage | None:
-    """Tighter walls for a map that falls short, or None if there are none to tighten."""
+def next_repair(stage: Stage, options: Options) -> Stage | None:
+    """The stage for a map that falls short, or None if it is to be left as it is."""
     if stage.repairs == _MOST_REPAIRS or not (stage.strain_limit or options.jacobian_bounds):
         return None
-    bounds, limit = stage.divergence_bounds, stage.strain_limit
-    if bounds and options.jacobian_bounds and not measured.folds:
-        found, (low, high) = measured.deformable_jacobian, options.jacobian_bounds
-        bounds = (bounds[0] * _retreat(found.max, high), bounds[1] * _retreat(found.min, low))
-    # Central differences miss the true Jacobian where the strain is great, whatever ∇·v is.
-    if measured.folds or not bounds or stage.repairs >= 1:
-        limit = 0.8 * (limit or 2.0)
+    bounds = stage.divergence_bounds
     return replace(
         stage,
-        strain_limit=limit,
-        divergence_bounds=bounds,
-        firmness=2 * stage.firmness,
+        divergence_bounds=bounds and (_RETREAT * bounds[0], _RETREAT * bounds[1]),
+        firmness=_FIRMING * stage.firmness,
         repairs=stage.repairs + 1,
     )
+
+
+def safe_range(options: Options) -> tuple[float, float]:
+    """The Jacobians that a repair leaves alone. Those near a limit would cross it next."""
+    if options.jacobian_bounds:
+        low, high = options.jacobian_bounds
+        return low**_NEAR_BOUND, high**_NEAR_BOUND
+    return _NEARLY_FOLDED, inf
+
+
+def stiffened(stiffness: Array | float, paths: Array) -> Array:
+    """The local stiffness after a repair along `paths`, which run from 0 to 1."""
+    return np.asarray(stiffness + paths * (_FIRST_STIFFNESS + (_STIFFNESS_GROWTH - 1) * stiffness))
 
 
 def next_beta(trials: Sequence[Trial]) -> float | None:
@@ -121,9 +132,3 @@ def next_beta(trials: Sequence[Trial]) -> float | None:
     if not met or len(trials) - descent >= _BISECTIONS:
         return None
     return (min(met) + max(broken)) / 2
-
-
-def _retreat(found: float, bound: float) -> float:
-    """The factor on a bound of ∇·v that brings an overshoot back inside, with a little to spare."""
-    overshoot = log(found) / log(bound)
-    return 1.0 if overshoot <= 1 else max(0.96 / overshoot, 0.6)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from math import isfinite, sqrt
 from time import perf_counter
 
-from parareg.analysis.jacobian import Regularity
 from parareg.errors import RunError
 from parareg.model.objective import Evaluation
 from parareg.model.tape import Storage
@@ -14,6 +13,7 @@ from parareg.optimize.newton import NewtonKrylov
 from parareg.optimize.problem import StopReason
 from parareg.registration import schedule
 from parareg.registration.level import Level, frozen_weight
+from parareg.registration.maps import Maps
 from parareg.registration.options import Options
 from parareg.registration.pyramid import Images
 from parareg.registration.schedule import Stage, Trial
@@ -28,7 +28,7 @@ class Solver:
     """Runs from `progress` and `unknowns`, and keeps both up to date.
 
     `grids` run from coarse to fine, and `images` lie on the last. `capacity` says how many blocks
-    of a grid a trajectory may take, and `measure` exports the map of a velocity's modes.
+    of a grid a trajectory may take, and `maps` exports the maps of a velocity's modes.
     """
 
     outcome: Outcome
@@ -39,7 +39,7 @@ class Solver:
         images: Images,
         options: Options,
         capacity: Callable[[Grid], float],
-        measure: Callable[[Array], Regularity],
+        maps: Callable[[Array], Maps],
         progress: Progress,
         unknowns: Unknowns,
         *,
@@ -47,7 +47,7 @@ class Solver:
     ) -> None:
         self.progress, self.unknowns = progress, unknowns
         self._grids, self._images, self._options = grids, images, options
-        self._capacity, self._measure = capacity, measure
+        self._capacity, self._maps = capacity, maps
         self._level = self._enter_level()
         if not resumed:  # a first guess may have a divergence that the model forbids
             unknowns.modes = self._level.admissible(unknowns.modes)
@@ -78,7 +78,7 @@ class Solver:
             return
         storage = Storage(level.grid, self._capacity(level.grid))
         objective = level.objective(
-            stage, unknowns.multiplier, storage, progress.stepping, progress.work
+            stage, unknowns, storage, progress.stepping, progress.work
         )
         point = objective.evaluate(unknowns.modes, progress.time_steps)
         if not isfinite(point.value):
@@ -123,10 +123,11 @@ class Solver:
         """Look at the exported map, and decide whether to go on."""
         progress, unknowns, options = self.progress, self.unknowns, self._options
         unknowns.pairs = []  # makes room for the export
-        measured = self._measure(unknowns.modes)
+        maps = self._maps(unknowns.modes)
+        measured = maps.regularity
         sound = schedule.shortfall(measured, options) is None
         if not options.search_beta:
-            return None if sound else schedule.next_repair(progress.stage, measured, options)
+            return None if sound else self._repair(maps)
         iterations = len(progress.history) - sum(trial.iterations for trial in progress.trials)
         progress.trials.append(
             Trial(
@@ -145,6 +146,15 @@ class Solver:
         if beta_v is None or self.outcome.stop_reason == StopReason.IDENTICAL_IMAGES:
             return None
         return replace(progress.stage, beta_v=beta_v)
+
+    def _repair(self, maps: Maps) -> Stage | None:
+        """Stiffen the velocity along the paths of the voxels that fall short."""
+        stage = schedule.next_repair(self.progress.stage, self._options)
+        if stage:
+            paths = maps.paths_outside(*schedule.safe_range(self._options))
+            before = self.unknowns.stiffness
+            self.unknowns.stiffness = schedule.stiffened(0.0 if before is None else before, paths)
+        return stage
 
     def _begin(self, stage: Stage) -> None:
         progress, coarse, old = self.progress, self.grid, self.unknowns

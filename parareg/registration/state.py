@@ -84,5 +84,6 @@ class Unknowns:
     modes: Array
     weight: Array | None = None  # of the distance, frozen at the level's start
     multiplier: Array | None = None
+    stiffness: Array | None = None  # added where the exported map fell short
     best_modes: Array | None = None
     pairs: list[tuple[Array, Array]] = field(default_factory=list)  # L-BFGS's memory
