@@ -1,0 +1,1 @@
+"""Studies over pairs and options: the file that lists them, running them, and their table."""
