@@ -1,0 +1,97 @@
+"""Tests marked `mpi` run on every rank count, and the others on one rank."""
+
+import os
+import signal
+import sys
+import tempfile
+
+import pytest
+from hypothesis import HealthCheck, settings
+from mpi4py import MPI
+
+from support.data import require_data
+
+WORLD = MPI.COMM_WORLD
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+class RankCheck:
+    """pytest-mpi skips silently, so a green run could have tested nothing."""
+
+    def __init__(self):
+        self.passed = 0
+
+    def pytest_runtest_logreport(self, report):
+        self.passed += report.when == "call" and report.passed and "mpi" in report.keywords
+
+    def pytest_sessionfinish(self, session):
+        if not self.passed and session.config.args_source.name == "TESTPATHS":
+            print("\nNo test marked mpi has run.", file=sys.stderr)
+            session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_addoption(parser):
+    parser.addoption("--ranks", type=int, help="fail unless the MPI tests run on so many ranks")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    cache = tempfile.TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    os.environ["PARAREG_CACHE"] = cache.name
+    if ranks := config.getoption("--ranks"):
+        if ranks != WORLD.size:
+            raise pytest.UsageError(f"{ranks} ranks were asked for, but MPI sees {WORLD.size}")
+        config.pluginmanager.register(RankCheck())
+    if WORLD.rank:
+        config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *_, **__: None
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    if WORLD.size > 1:
+        items[:] = [item for item in items if item.get_closest_marker("mpi")]
+
+
+def pytest_runtest_logreport(report):
+    """The other ranks may be waiting for this one, and would never let it report."""
+    if report.failed and WORLD.size > 1:
+        message = f"\nRank {WORLD.rank} failed {report.nodeid}:\n{report.longreprtext}"
+        print(message, file=sys.stderr, flush=True)
+        WORLD.Abort(1)
+
+
+@pytest.fixture
+def comm():
+    return WORLD
+
+
+@pytest.fixture
+def folder(mpi_tmp_path, monkeypatch):
+    """A working directory that all ranks share."""
+    monkeypatch.chdir(mpi_tmp_path)
+    yield mpi_tmp_path
+    WORLD.Barrier()
+
+
+@pytest.fixture(scope="session")
+def data():
+    return require_data()
+
+
+@pytest.fixture(autouse=True)
+def _own_signal_handlers():
+    """A command that runs in this process must not leave pytest deaf to TERM."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGUSR1, signal.SIGTERM)}
+    yield
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

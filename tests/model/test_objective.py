@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+
+from parareg.model import penalties
+from parareg.model.distances import LocalCorrelation, SquaredDifferences
+from parareg.model.mutual_information import MutualInformation
+from parareg.model.objective import Objective
+from parareg.model.sobolev import Sobolev
+from parareg.model.stepping import Stepping
+from parareg.model.tape import Storage
+from support.fields import noise, order, small_grid, waves
+
+pytestmark = pytest.mark.mpi
+
+ORDERS = {"h1": 1, "h2": 2, "h3": 3}
+PENALTIES = {
+    "shear-0.5": lambda ndim: penalties.shear(ndim, 0.02, 0.5, 0.1),
+    "shear-1": lambda ndim: penalties.shear(ndim, 0.02, 1, 0.1),
+    "shear-5": lambda ndim: penalties.shear(ndim, 0.02, 5, 0.1),
+    "tv": lambda ndim: penalties.total_variation(ndim, 0.02, 0.1),
+    "wall": lambda ndim: penalties.strain_wall(ndim, 3.0, 0.3),
+    "bounds": lambda ndim: penalties.divergence_bounds(ndim, 3.0, -0.1, 0.2, 0.05),
+}
+REGULARISERS = [*ORDERS, "shear-0.5", "shear-5", "tv"]
+CONSTRAINTS = {"free": {}, "source": {"beta_w": 0.01}, "incompressible": {"incompressible": True}}
+DISTANCES = {
+    "ssd": SquaredDifferences,
+    "lncc": lambda grid, fixed, w: LocalCorrelation(grid, fixed, [1.5] * grid.ndim, 1e-3, w),
+    "mi": lambda grid, fixed, w: MutualInformation(grid, fixed, 8, w),
+}
+STEPS = [1e-2, 5e-3, 2.5e-3]
+
+
+@pytest.fixture(scope="module", params=[2, 3], ids=["2d", "3d"])
+def grid(request):
+    with small_grid(request.param) as made:
+        yield made
+
+
+def problem(grid, regulariser="h1", constraint="source", metric="ssd", capacity=np.inf, **settings):
+    """An objective, a point away from zero, and two directions."""
+    fixed, moving, weight = (0.5 + 0.4 * waves(grid, seed) for seed in (1, 2, 3))
+    sobolev = Sobolev(grid, ORDERS.get(regulariser), 0.02, **CONSTRAINTS[constraint])
+    objective = Objective(
+        grid,
+        moving,
+        DISTANCES[metric](grid, fixed, weight),
+        sobolev,
+        Storage(grid, capacity),
+        [PENALTIES[regulariser](grid.ndim)] if regulariser in PENALTIES else [],
+        **{"stepping": Stepping(fixed_steps=5)} | settings,
+    )
+    vectors = (0.5 * waves(grid, seed, grid.ndim) for seed in (4, 5, 6))
+    return objective, *(sobolev.admissible(grid.forward(vector)) for vector in vectors)
+
+
+def taylor_order(objective, x, direction, *, curved):
+    point = objective.evaluate(x)
+    slope = objective.inner(point.gradient, direction)
+    curvature = objective.inner(point.hessian(direction), direction) if curved else 0
+
+    def remainder(step):
+        value = objective.evaluate(x + step * direction).value
+        return value - point.value - step * slope - step**2 / 2 * curvature
+
+    # On one side alone, the next two terms can cancel, and hide the order.
+    return order(lambda step: max(abs(remainder(step)), abs(remainder(-step))), STEPS)
+
+
+@pytest.mark.parametrize("constraint", CONSTRAINTS)
+@pytest.mark.parametrize("regulariser", REGULARISERS)
+def test_taylor_orders_of_every_model(grid, regulariser, constraint):
+    objective, x, direction, _ = problem(grid, regulariser, constraint, exact_hessian=True)
+    assert taylor_order(objective, x, direction, curved=False) == pytest.approx(2, abs=0.05)
+    assert taylor_order(objective, x, direction, curved=True) > 2.95
+
+
+@pytest.mark.parametrize("wall", ["wall", "bounds"])
+def test_taylor_order_of_the_walls(grid, wall):
+    objective, x, direction, _ = problem(grid, wall)
+    assert objective.evaluate(x).loads[0].value > 1e-3
+    assert taylor_order(objective, x, direction, curved=False) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize(("metric", "curved"), [("lncc", False), ("lncc", True), ("mi", False)])
+def test_taylor_orders_of_the_distances(grid, metric, curved):
+    objective, x, direction, _ = problem(grid, metric=metric, exact_hessian=True)
+    assert taylor_order(objective, x, direction, curved=curved) > 1.95 + curved
+
+
+@pytest.mark.parametrize("exact", [False, True], ids=["gauss-newton", "newton"])
+@pytest.mark.parametrize("metric", ["ssd", "lncc"])
+@pytest.mark.parametrize("regulariser", ["h2", "shear-5", "wall"])
+def test_hessian_is_symmetric_and_gauss_newtons_positive(grid, regulariser, metric, exact):
+    objective, x, a, b = problem(grid, regulariser, metric=metric, exact_hessian=exact)
+    hessian, inner = objective.evaluate(x).hessian, objective.inner
+    assert inner(hessian(a), b) == pytest.approx(inner(a, hessian(b)), rel=1e-10)
+    assert exact or inner(a, hessian(a)) > inner(a, objective.sobolev(a)) > 0
+
+
+@pytest.mark.parametrize("exact", [False, True], ids=["gauss-newton", "newton"])
+def test_derivatives_are_the_same_under_all_three_ways_of_storing(grid, exact):
+    found = []
+    for capacity in (np.inf, 10 * (3 if exact else 1), 0):
+        objective, x, direction, _ = problem(
+            grid, capacity=capacity, exact_hessian=exact, stepping=Stepping(fixed_steps=9)
+        )
+        point = objective.evaluate(x)
+        found.append([point.gradient, point.hessian(direction)])
+    np.testing.assert_array_equal(found[1:], [found[0]] * 2)
+
+
+def test_incompressible_shear_with_nu_1_is_h1(grid):
+    shear, h1 = (problem(grid, name, "incompressible") for name in ("shear-1", "h1"))
+    ours, theirs = (objective.evaluate(x) for objective, x, *_ in (shear, h1))
+    assert ours.value == pytest.approx(theirs.value, rel=1e-12)
+    np.testing.assert_allclose(ours.gradient, theirs.gradient, atol=1e-14)
+
+
+@pytest.mark.parametrize("power", [1, 2, 3])
+def test_energy_of_one_compressive_wave(grid, power):
+    k, velocity = 4 * np.pi / grid.lengths[0], grid.zeros(grid.ndim)
+    velocity[0] = np.sin(k * grid.coordinates()[0])
+    modes = grid.forward(velocity)
+    expected = (0.3 * k ** (2 * power) + 0.2 * (k**4 + k**2)) * grid.volume / 2
+    assert grid.mode_inner(modes, Sobolev(grid, power, 0.3, 0.2)(modes)) == pytest.approx(expected)
+
+
+def test_a_blow_up_is_repeated_with_more_steps(grid):
+    objective, x, *_ = problem(grid, stepping=Stepping(cfl=3.0))
+    objective.moving = 0.5 + 0.03 * noise(grid, 1)  # the shortest waves grow fastest
+    drift = grid.forward(grid.zeros(grid.ndim) + 1.0)
+    point = objective.evaluate(x + drift)
+    assert objective.stepping.blow_ups > 0
+    assert objective.stepping.cfl < 3.0
+    assert point.excursion <= 0.5
