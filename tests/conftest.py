@@ -83,6 +83,12 @@ def folder(mpi_tmp_path, monkeypatch):
     WORLD.Barrier()
 
 
+@pytest.fixture
+def spread(monkeypatch):
+    """Even small grids are solved on all ranks."""
+    monkeypatch.setattr("parareg.registration.domain.FEWEST_POINTS_PER_RANK", 1)
+
+
 @pytest.fixture(scope="session")
 def data():
     return require_data()

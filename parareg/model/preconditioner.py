@@ -12,12 +12,10 @@ from parareg.spectral.pointwise import add_product
 from parareg.spectral.ranks import Array
 
 _SAMPLES_IN_TIME = 4
-_IMAGE_SHARE = 0.35  # paths spread an edge's hold over their length, so the full tensor is too stiff
+_IMAGE_SHARE = 0.35  # paths spread an edge's hold along them, so the full tensor is too stiff
 _DAMPING = 0.1  # of the mean, everywhere: where there are no edges, steps would be too bold
-import os
-_INNER_TOLERANCE = float(os.environ.get("P_TOL", 0.2))
-_MOST_INNER_ITERATIONS = int(os.environ.get("P_ITS", 4))
-_DAMPING = float(os.environ.get("P_DAMP", 0.1))
+_INNER_TOLERANCE = 0.2
+_MOST_INNER_ITERATIONS = 4
 
 
 class EdgeTensor:
@@ -65,9 +63,7 @@ class Preconditioner:
         self, grid: Grid, sobolev: Sobolev, loads: Sequence[Load], edges: EdgeTensor | None
     ) -> None:
         self._grid, self._sobolev, self._edges = grid, sobolev, edges
-        self._loads = [
-            load for load in loads if load.penalty.preconditioned or os.environ.get("P_WALL")
-        ]
+        self._loads = [load for load in loads if load.penalty.preconditioned]
         means = [load.mean_viscosity() for load in self._loads]
         self._viscosity = Viscosity(sum(m.across for m in means), sum(m.along for m in means))
         self._spectral = sobolev.inverse(self._viscosity, edges.mean(grid) if edges else 0.0)
@@ -103,5 +99,5 @@ class Preconditioner:
         if self._edges:
             self._edges.add_force(velocity, force)
         for load in self._loads:
-            load.add_curvature(velocity, force, exact=bool(os.environ.get("P_EXACT")))
+            load.add_curvature(velocity, force, exact=False)
         return force

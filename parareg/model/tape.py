@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from math import ceil, isqrt
 from typing import TypeAlias
 
@@ -92,7 +93,7 @@ class Tape:
         for index, milestone in reversed(list(enumerate(self._milestones))):
             segment = self._segment[: self._steps - index * self.stride]
             _copy(milestone, segment[0])
-            for earlier, later in zip(segment, segment[1:], strict=False):
+            for earlier, later in pairwise(segment):
                 _copy(earlier, later)
                 self._advance(later, None)
             for state in reversed(segment):

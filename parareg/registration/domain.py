@@ -148,8 +148,6 @@ class Domain:
         return tabulate(grid.layout, at, grid.dtype).values
 
 
-
-
 def _subsamples(to_scan: Array) -> list[Array]:
     """Offsets over one cell, to average a scan that is much finer and would alias."""
     steps = to_scan[:-1, :-1]

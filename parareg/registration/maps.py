@@ -70,7 +70,9 @@ class Maps:
         deformable = determinant.values / float(np.linalg.det(self.linear))
         outside = Field(determinant.layout, ~((low <= deformable) & (deformable <= high)))
         with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
-            cells = (i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True))
+            cells = (
+                i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True)
+            )
             sigmas = _MARK_CELLS * np.divide(fine.shape, grid.shape)
             marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
         marks *= 2 * float(np.prod(np.sqrt(2 * np.pi) * sigmas))  # a lone voxel's mark reaches 2

@@ -77,9 +77,7 @@ class Solver:
             self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, stage.beta_v, 0, 0, 0)
             return
         storage = Storage(level.grid, self._capacity(level.grid))
-        objective = level.objective(
-            stage, unknowns, storage, progress.stepping, progress.work
-        )
+        objective = level.objective(stage, unknowns, storage, progress.stepping, progress.work)
         point = objective.evaluate(unknowns.modes, progress.time_steps)
         if not isfinite(point.value):
             progress.stepping.check(point.rate, blew_up=True)

@@ -12,7 +12,12 @@ SMALLEST_SIDE = 3  # mpi4py-fft cannot exchange a real transform of length 1 or 
 MOST_LOCAL_POINTS = 2**28  # keeps a block within FFTW's int indices and MPI's 2 GiB counts
 
 # Per point, FFTW's vectorised code takes half as long again on 24, 36, 60, 72, 100 or 120.
-_FAST_SIZES = sorted({4, 8, 12, 16, 20, 32, 40, 48} | {n << p for n in (64, 80, 96, 144) for p in range(16)} | {240 << p for p in range(16)} | {400 << p for p in range(16)})
+_FAST_SIZES = sorted(
+    {4, 8, 12, 16, 20, 32, 40, 48}
+    | {n << p for n in (64, 80, 96, 144) for p in range(16)}
+    | {240 << p for p in range(16)}
+    | {400 << p for p in range(16)}
+)
 
 
 def fast_size(least: int) -> int:

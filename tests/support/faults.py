@@ -1,0 +1,55 @@
+"""Usage: faults.py [ACTION@PLACE:CALL] WORD ...
+
+Runs parareg with even small grids spread over all ranks. The last rank meets ACTION just before
+the CALL-th call of PLACE.
+"""
+
+import errno
+import os
+import signal
+import sys
+from itertools import count
+
+from mpi4py import MPI
+
+from parareg.cli.main import main
+from parareg.cli.progress import ProgressTable
+from parareg.io import hdf5, nifti, stream
+from parareg.model.transport import Transport
+from parareg.registration import domain
+
+PLACES = {
+    "reading": (nifti, "_stream"),
+    "solving": (Transport, "adjoint"),
+    "iteration": (ProgressTable, "add"),
+    "writing": (hdf5, "_write_blocks"),
+    "flushing": (hdf5, "flush"),
+    "exporting": (stream, "_pack"),
+}
+ERRORS = {
+    "bug": ZeroDivisionError("injected"),
+    "memory": MemoryError("injected"),
+    "disk": OSError(errno.ENOSPC, "injected"),
+}
+
+
+def inject(fault):
+    action, place, call = fault.replace("@", ":").split(":")
+    owner, name = PLACES[place]
+    original, calls = getattr(owner, name), count(1)
+
+    def faulty(*args, **keywords):
+        if next(calls) == int(call):
+            if action in ERRORS:
+                raise ERRORS[action]
+            os.kill(os.getpid(), signal.Signals[f"SIG{action}"])
+        return original(*args, **keywords)
+
+    setattr(owner, name, faulty)
+
+
+if __name__ == "__main__":
+    domain.FEWEST_POINTS_PER_RANK = 1
+    if sys.argv[1] and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+        inject(sys.argv[1])
+    sys.exit(main(sys.argv[2:]))
