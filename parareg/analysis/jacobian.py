@@ -50,7 +50,7 @@ def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
         if inside is not None:
             whole, volume = whole[..., inside[rows].ravel()], volume[inside[rows].ravel()]
         deformable = volume / linear_determinant
-        folds += np.count_nonzero(~(deformable > 0))
+        folds += int(np.count_nonzero(~(deformable > 0)))
         local = (undo_linear @ whole.reshape(ndim, -1)).reshape(whole.shape)
         strain = matrices.add_identity(matrices.inverse(local), -1)
         with np.errstate(divide="ignore", over="ignore"):

@@ -57,7 +57,7 @@ def _table(scores: dict[str, Any]) -> Iterator[str]:
         yield f"{name:>10s}{cells}" + (f"  missing from the {missing} labels" if missing else "")
     yield ""
     if mean := scores["mean_label_dice"]:
-        yield f"Mean Dice of the fixed labels: {mean['before']:.3f} before, {mean['after']:.3f} after."
+        yield "Mean Dice per label: {before:.3f} before, {after:.3f} after.".format(**mean)
     yield f"In the foreground, with {scores['folds'] or 'no'} folds:"
     for title, name in (
         ("det F", "det_f"),

@@ -58,6 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[0] == "doctor":  # it must work where MPI does not
             return int(import_module("parareg.cli.doctor").run(_parser("doctor").parse_args(words)))
         from mpi4py import MPI
+    except SystemExit:  # after --help
+        return 0
     except InputError as error:
         say("error", error)
         return 2

@@ -74,7 +74,8 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
     elif summary["iterations"]:
         lines.append(f"Objective: {summary['objective_rel']:.1%} of that before deforming.")
     lines.append(
-        f"Jacobian: {jacobian['min']:.3g} to {jacobian['max']:.3g}, {jacobian['folds'] or 'no'} folds."
+        f"Jacobian: {jacobian['min']:.3g} to {jacobian['max']:.3g}, "
+        f"{jacobian['folds'] or 'no'} folds."
     )
     if trials := summary["beta_search"]:
         lines.append(f"Chose beta_v = {summary['beta_v']:.4g} in {len(trials)} trials.")

@@ -1,5 +1,6 @@
 """The built-in pairs. They are small, so every rank makes them whole."""
 
+import gzip
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import pi
@@ -37,8 +38,8 @@ def mr_slice(size: int = 256) -> DemoPair:
     from matplotlib.cbook import get_sample_data
     from scipy.ndimage import zoom
 
-    with get_sample_data("s1045.ima.gz", asfileobj=True) as file:
-        scan = np.frombuffer(file.read(), ">u2").reshape(256, 256)  # type: ignore[union-attr]
+    with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
+        scan = np.frombuffer(file.read(), ">u2").reshape(256, 256)
     moving = zoom(scan.astype(float), size / 256, order=1)
     return _deformed(moving.shape, _interpolator(moving))
 

@@ -24,7 +24,8 @@ def simple_itk(path: Path) -> Any:
         import SimpleITK
     except ImportError:
         raise InputError(
-            f"reading {path} needs SimpleITK; install the extra parareg[itk], or pip install SimpleITK"
+            f"reading {path} needs SimpleITK; "
+            "install the extra parareg[itk], or pip install SimpleITK"
         ) from None
     SimpleITK.ProcessObject.SetGlobalWarningDisplay(False)
     return SimpleITK
@@ -72,7 +73,7 @@ def open_dicom(folder: Path) -> Source:
     files = sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder), found[0])
     if len(files) == 1:
         return open_itk(Path(files[0]))
-    reader, origins = sitk.ImageFileReader(), []
+    reader, origins = sitk.ImageFileReader(), list[tuple[float, ...]]()
     for file in reversed(files):
         reader.SetFileName(file)
         reader.ReadImageInformation()

@@ -30,6 +30,7 @@ def open_nifti(path: Path) -> Source:
     header_path, data_path = _sibling(path, ".img", ".hdr"), _sibling(path, ".hdr", ".img")
     with _stream(header_path) as stream:
         block = stream.read(Nifti2Header.sizeof_hdr)
+    kind: Any
     for kind in (Nifti2Header, Nifti1Header, AnalyzeHeader):
         if kind.may_contain_header(block) and (
             kind is not AnalyzeHeader or header_path != data_path
@@ -106,7 +107,7 @@ def _raw_source(
                 if dtype.names:
                     block = np.stack([block[colour] for colour in dtype.names])
                 elif slope is not None and (slope, intercept) != (1, 0):
-                    block = block * np.float64(slope) + intercept
+                    block = block * np.float64(slope) + (intercept or 0)
                 yield block
 
     return Source(geometry, blocks, frames, slab_axis=geometry.ndim - 1)

@@ -72,10 +72,9 @@ def header_for(
     else:
         shape, placement = file_axes(geometry)
         header = _placing_at(placement)
-    if vectors and geometry.header and geometry.ndim == 2:
-        # ITK takes a 2D field's place from x and y alone, which serves an axial slice only.
-        if shape[:2] != geometry.shape or np.abs(file_axes(geometry)[1][2, :2]).max() > 1e-6:
-            header, shape = _placing_at(in_volume(geometry.matrix)), geometry.shape
+    # ITK takes a 2D field's place from x and y alone, which serves an axial slice only.
+    if vectors and geometry.header and geometry.ndim == 2 and not _is_axial(geometry):
+        header, shape = _placing_at(in_volume(geometry.matrix)), geometry.shape
     volume, pixdim = (*shape, 1)[:3], header["pixdim"].copy()
     if vectors:
         shape = (*volume, 1, geometry.ndim)
@@ -86,6 +85,11 @@ def header_for(
     header.set_data_dtype(dtype)
     header["pixdim"], header["vox_offset"] = pixdim, 352
     return header
+
+
+def _is_axial(geometry: Geometry) -> bool:
+    shape, placement = file_axes(geometry)
+    return shape[:2] == geometry.shape and bool(np.abs(placement[2, :2]).max() <= 1e-6)
 
 
 def _chosen_form(

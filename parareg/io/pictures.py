@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 
 from parareg.errors import InputError
 from parareg.io.source import Source, check_holds, plain_geometry
-from parareg.spectral.field import Box
+from parareg.spectral.field import Box, of_each_component
 from parareg.spectral.ranks import Array
 
 _ORIENTATION_TAG = 274
@@ -32,7 +32,7 @@ def open_picture(path: Path, spacing: Any, *, labels: bool) -> Source:
 
     def blocks(box: Box) -> Iterator[Array]:
         with _opened(path) as picture:
-            yield _pixels(ImageOps.exif_transpose(picture), labels=labels)[(..., *box)]
+            yield _pixels(ImageOps.exif_transpose(picture), labels=labels)[of_each_component(box)]
 
     return Source(plain_geometry(path, shape, spacing, picture=True), blocks)
 
@@ -76,7 +76,7 @@ def open_tiff(path: Path, spacing: Any, *, labels: bool) -> Source:
     def blocks(box: Box) -> Iterator[Array]:
         with _refusing_complaints(), TiffFile(path) as tiff:
             if pages == 1:
-                yield decode(tiff, 0)[(..., *box)]
+                yield decode(tiff, 0)[of_each_component(box)]
             else:
                 yield np.stack([decode(tiff, i) for i in range(pages)[box[0]]], axis=-3)
 

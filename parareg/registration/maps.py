@@ -73,9 +73,9 @@ class Maps:
             cells = (
                 i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True)
             )
-            sigmas = _MARK_CELLS * np.divide(fine.shape, grid.shape)
+            sigmas = (_MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()
             marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
-        marks *= 2 * float(np.prod(np.sqrt(2 * np.pi) * sigmas))  # a lone voxel's mark reaches 2
+        marks *= 2 * float(np.prod(sigmas) * (2 * np.pi) ** (grid.ndim / 2))  # a lone voxel gives 2
         marks = grid.lines.smooth(np.clip(marks, 0, 1), [1.0] * grid.ndim)
         steps = steps_for(transport_rate(grid, self._velocity), cfl=1.0)
         transport, paths = Transport(grid, -self._velocity, 1 / steps), marks.copy()

@@ -212,7 +212,7 @@ class Result:
             folder.remove(names.CHECKPOINT)
 
     def write(self, folder: Folder, clock: "Clock | None" = None) -> None:
-        """Write into a folder that is already held, the summary last, with `clock`'s final times."""
+        """Write into a folder that is held; the summary comes last, with `clock`'s final times."""
         comm, path, options = self.comm, folder.path, self.summary["options"]
         fields = {name: self.placed(name) for name in FIELDS}
         geometry = {

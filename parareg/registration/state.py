@@ -64,7 +64,7 @@ class Progress:
     def from_json(cls, stored: dict[str, Any]) -> "Progress":
         """The inverse of `to_json`."""
         best, bounds = stored["best"], stored["stage"]["divergence_bounds"]
-        rebuilt = {
+        rebuilt: dict[str, Any] = {
             "stage": Stage(**stored["stage"] | {"divergence_bounds": bounds and tuple(bounds)}),
             "stepping": Stepping(**stored["stepping"]),
             "work": Work(**stored["work"]),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise, product
 from math import prod
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
@@ -105,7 +105,7 @@ class Field:
     @classmethod
     def split(cls, layout: Layout, whole: Array) -> "Field":
         """Keep this rank's block of an array that every rank has whole."""
-        return cls(layout, np.ascontiguousarray(whole[(..., *layout.box)]))
+        return cls(layout, np.ascontiguousarray(whole[of_each_component(layout.box)]))
 
     @property
     def components(self) -> Shape:
@@ -133,20 +133,25 @@ class Field:
             for rank, theirs in enumerate(comm.allgather(wanted)):
                 for source, target in _overlaps(theirs, layout.box):
                     if rank == comm.rank:
-                        result[(..., *target)] = self.values[(..., *source)]
+                        result[of_each_component(target)] = self.values[of_each_component(source)]
                         continue
-                    sent.append(np.ascontiguousarray(self.values[(..., *source)]))
+                    sent.append(np.ascontiguousarray(self.values[of_each_component(source)]))
                     requests.append(comm.Isend(as_message(sent[-1]), rank, _FETCH_TAG))
             meter.count_sent(len(sent), sum(block.nbytes for block in sent))
             for rank in range(prod(layout.parts)):
                 if rank == comm.rank:
                     continue
                 for _, target in _overlaps(wanted, layout.box_of(rank)):
-                    block = np.empty_like(result[(..., *target)], order="C")
+                    block = np.empty_like(result[of_each_component(target)], order="C")
                     comm.Recv(as_message(block), rank, _FETCH_TAG)
-                    result[(..., *target)] = block
+                    result[of_each_component(target)] = block
             MPI.Request.Waitall(requests)
         return result
+
+
+def of_each_component(box: Box) -> Any:
+    """The index of a box on the last axes, behind any component axes."""
+    return (..., *box)
 
 
 def as_message(block: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from math import pi, prod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -44,7 +44,7 @@ class Grid:
         self.lengths = (2 * pi,) * self.ndim if lengths is None else tuple(map(float, lengths))
         self.spacing = tuple(side / n for side, n in zip(self.lengths, self.shape, strict=True))
         self.volume, self.cell_volume = prod(self.lengths), prod(self.spacing)
-        self.dtype: np.dtype[np.floating] = np.dtype(dtype)
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.complex_dtype = np.result_type(self.dtype, np.complex64)
 
         wanted = None if process_grid is None else tuple(process_grid)

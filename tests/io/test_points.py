@@ -61,7 +61,7 @@ def test_a_3d_result_needs_z_and_cut_off_utf_16_is_refused(comm, tmp_path):
 def test_other_columns_pass_through_unchanged(comm, tmp_path, text, delimiter):
     quoted = '"' + text.replace('"', '""') + '"'
     source, target = tmp_path / "a.csv", tmp_path / "b.csv"
-    source.write_text(f"note,x,y\n{{}},1,2\n".replace(",", delimiter).format(quoted))
+    source.write_text("note,x,y\n{},1,2\n".replace(",", delimiter).format(quoted), "utf-8")
     table = read_points(source, 2, comm)
     write_points(target, table, np.array([[3.0, 4.5]]), np.array([True]), comm)
     assert read_points(target, 2, comm).rows == [[text, "3.000000", "4.500000", "1"]]

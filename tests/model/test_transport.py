@@ -71,5 +71,5 @@ def test_step_count_follows_the_cfl_rule_but_a_fixed_one_is_never_overridden():
     assert 20 <= Stepping(cfl=1.5).steps(30.0) <= 23
     assert Stepping(cfl=1.5).steps(30.0, current=21) == 21
     assert Stepping(fixed_steps=2).steps(30.0) == 2
-    with pytest.raises(InputError, match="--time-steps 2 is too small.* at least 30"):
+    with pytest.raises(InputError, match=r"--time-steps 2 is too small.* at least 30"):
         Stepping(fixed_steps=2).check(30.0)

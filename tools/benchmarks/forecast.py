@@ -1,0 +1,64 @@
+"""Counted traffic beside its model, then that model's prediction for a large cluster."""
+
+import argparse
+from collections.abc import Iterator
+from itertools import product
+from math import log2
+
+from benchmarks.harness import ask_worker, print_table
+from benchmarks.traffic import Traffic, modelled
+from parareg.registration.memory import GB, START_UP_BYTES, Budget, image_bytes, working_blocks
+from parareg.registration.options import Options
+from parareg.spectral.decomposition import largest_process_grid
+
+PROCESS_GRIDS = {2: [(2,)], 4: [(4,), (2, 2)], 8: [(8,), (4, 2)]}
+_SIDE, _STEPS = 64, 8
+_STEPS_PER_CELL = 1 / 3  # of the solve's side, as on the brains
+_SOLVE_SHARE = 0.6  # of an iteration that its two transport solves take
+
+
+def comparisons(ranks: int) -> Iterator[tuple[str, Traffic, Traffic]]:
+    """Each process grid of so many ranks, with its counted and its modelled traffic."""
+    names = ["x".join(map(str, parts)) for parts in PROCESS_GRIDS[ranks]]
+    counts = ask_worker(ranks, "benchmarks.traffic", _SIDE, _STEPS, *names)
+    for name, parts, count in zip(names, PROCESS_GRIDS[ranks], counts, strict=True):
+        yield name, Traffic(*count), modelled(_SIDE, parts, _STEPS)
+
+
+def prediction(side: int, ranks: int, machine: argparse.Namespace) -> tuple[object, ...]:
+    """One iteration on a cube at full resolution, and the memory of the whole run."""
+    shape, options = (side,) * 3, Options.resolve()
+    parts, steps = largest_process_grid(shape, ranks)[:2], round(side * _STEPS_PER_CELL)
+    points, sent = side**3 / ranks, modelled(side, parts, steps)
+    computing = 2 * steps * points * log2(side**3) * machine.rate * 1e-9 / _SOLVE_SHARE
+    sending = sent.messages * machine.latency * 1e-6 + sent.bytes / (machine.bandwidth * GB)
+    least = max(Budget(0, options).solve_bytes(shape), image_bytes(shape, shape, shape, 4))
+    most = 4 * side**3 * (working_blocks(3, options) + 6 * steps)
+    memory = ((START_UP_BYTES + summed / ranks) / GB for summed in (least, most))
+    return f"{side}³", ranks, "x".join(map(str, parts)), round(computing, 1), round(sending, 1), *memory
+
+
+def main() -> None:
+    """Print the two tables."""
+    parser = argparse.ArgumentParser("tools/benchmark forecast", description=__doc__)
+    parser.add_argument("--rate", type=float, default=1.0, help="ns per N log₂ N of a step")
+    parser.add_argument("--latency", type=float, default=2.0, help="microseconds per message")
+    parser.add_argument("--bandwidth", type=float, default=0.4, help="GB/s per rank")
+    machine = parser.parse_args()
+    print_table(
+        ["Process grid", "Messages", "Model", "Bytes", "Model"],
+        (
+            (name, *(round(each[i]) for i in range(2) for each in both))
+            for ranks in PROCESS_GRIDS
+            for name, *both in comparisons(ranks)
+        ),
+    )
+    header = ["Grid", "Ranks", "Process grid", "Computing, s", "Sending, s"]
+    print_table(
+        [*header, "Least GB per rank", "GB to recompute nothing"],
+        (prediction(*case, machine) for case in product((512, 1024, 2048), (64, 512, 4096))),
+    )
+
+
+if __name__ == "__main__":
+    main()

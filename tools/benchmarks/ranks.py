@@ -1,0 +1,51 @@
+"""How time and memory divide across ranks. Further flags go to register."""
+
+import argparse
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.harness import print_table, register, run
+
+_START_UP = "import parareg.cli.register, parareg.io.nifti"
+
+
+def main() -> None:
+    """Print the table. Of repeated runs, the one with the fastest solve counts."""
+    parser = argparse.ArgumentParser("tools/benchmark ranks", description=__doc__)
+    parser.add_argument("fixed")
+    parser.add_argument("moving")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4])
+    parser.add_argument("--repeats", type=int, default=1)
+    args, flags = parser.parse_known_args()
+    found: dict[int, list[dict]] = {ranks: [] for ranks in args.ranks}
+    with TemporaryDirectory() as scratch:
+        for ranks in args.ranks * args.repeats:
+            _, summary = register(ranks, args.fixed, args.moving, *flags, output=Path(scratch))
+            found[ranks].append(summary)
+    rows = []
+    for ranks, summaries in found.items():
+        best = min(summaries, key=lambda summary: summary["seconds"]["solve"])
+        idle = run("mpirun", "-n", ranks, "python", "-c", _START_UP).peak_mb
+        rows.append((ranks, best["seconds"], round(best["peak_memory_mb"] - idle), round(idle)))
+    _, first, first_memory, _ = rows[0]
+    header = ["Ranks", "Solve, s", "Gain", "Total, s", "Exchanges, s", "Start-up MB"]
+    print_table(
+        [*header, "MB above it, largest rank", "Share"],
+        (
+            (
+                ranks,
+                seconds["solve"],
+                first["solve"] / seconds["solve"],
+                seconds["total"],
+                seconds["exchanges"],
+                idle,
+                memory,
+                memory / first_memory,
+            )
+            for ranks, seconds, memory, idle in rows
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""Several 2D results side by side: the deformed grid above, a colour map below."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import parareg
+from parareg.analysis.report import draw_grid, show
+from parareg.analysis.views import View
+from parareg.registration.reporting import views_of
+
+
+def draw(
+    results: dict[str, parareg.Result],
+    path: Path,
+    quantity: str,
+    values_of: Callable[[View], np.ndarray],
+    **style: Any,
+) -> None:
+    """Draw on rank 0, with one colour scale for all."""
+    views = [view for r in results.values() for view in views_of(r, r.pair.fixed, r.pair.moving)]
+    if not views:
+        return
+    height, width = views[0].size
+    figure = Figure((2.4 * len(views) + 1, 4.8 * height / width + 0.6), layout="constrained")
+    above, below = figure.subplots(2, len(views), subplot_kw={"xticks": [], "yticks": []})
+    for title, view, top, bottom in zip(results, views, above, below, strict=True):
+        show(top, view, view.warped, cmap="gray", vmax=1.4 * view.warped.max())
+        draw_grid(top, view)
+        top.set_title(title, size="medium")
+        picture = show(bottom, view, values_of(view), **style)
+    figure.colorbar(picture, ax=below, label=quantity)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+    print(f"\nWrote {path}")
