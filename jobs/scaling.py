@@ -53,7 +53,7 @@ def measure(kind: str, folder: Path, side: int) -> None:
 
 
 def tabulate(folder: Path) -> None:
-    """Write scaling.csv. Efficiency compares voxels solved per rank and second with the first run."""
+    """Write scaling.csv. Efficiency is voxels solved per rank and second, over the first run's."""
     lines = ["kind,ranks,shape,efficiency,peak_memory_mb," + ",".join(ACTIVITIES)]
     first: dict[str, float] = {}
     for path in sorted(folder.glob("*-*/summary.json")):

@@ -54,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         signals.listen()  # before the slow imports, during which the signal would kill us
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # ranks use the cores, and idle BLAS threads spin on them
+    os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # alone, we need no daemon
     try:
         if words[0] == "doctor":  # it must work where MPI does not
             return int(import_module("parareg.cli.doctor").run(_parser("doctor").parse_args(words)))

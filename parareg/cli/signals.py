@@ -7,6 +7,7 @@ _received: list[int] = []
 
 def listen() -> None:
     """From now on, USR1 and TERM only leave a note, which a solve reads between iterations."""
+    _received.clear()
     for number in (signal.SIGUSR1, signal.SIGTERM):
         signal.signal(number, lambda received, _: _received.append(received))
 

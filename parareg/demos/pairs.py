@@ -19,7 +19,8 @@ _SLIDING = {
     "smoothing": 2,
     "optimizer": "lbfgs",
     "precision": "single",
-    "max_iterations": 200,
+    "levels": 4,
+    "max_iterations": 60,
 }
 
 

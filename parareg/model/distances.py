@@ -1,13 +1,15 @@
 """Image distances: squared differences and local correlation. Every call is collective."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
+
+_LEAST_COVERAGE = 1e-4
 
 
 class Match(Protocol):
@@ -64,6 +66,7 @@ class LocalCorrelation:
     """∫ w (1 − (A + ε) / √((B + ε)(C + ε))), over a Gaussian window of `sigmas` cells.
 
     A is the local covariance, B the local variance of the image, and C that of the fixed image.
+    The window is weighted by w too, so that what does not count cannot reach in.
     """
 
     def __init__(
@@ -76,13 +79,22 @@ class LocalCorrelation:
     ) -> None:
         self.grid, self.fixed, self.floor = grid, fixed, floor
         self.weight = 1.0 if weight is None else weight
-        self._sigmas = sigmas
+        self._smooth = partial(grid.lines.smooth, sigmas=sigmas)
+        self._coverage = None if weight is None else self._smooth(weight) + _LEAST_COVERAGE
         self.fixed_mean = self.window(fixed)
         self.fixed_variance = self.window(fixed * fixed) - self.fixed_mean**2 + floor
 
     def window(self, values: Array) -> Array:
         """The local mean."""
-        return self.grid.lines.smooth(values, self._sigmas)
+        if self._coverage is None:
+            return self._smooth(values)
+        return np.asarray(self._smooth(self.weight * values) / self._coverage)
+
+    def spread(self, values: Array) -> Array:
+        """The transpose of `window`."""
+        if self._coverage is None:
+            return self._smooth(values)
+        return self.weight * self._smooth(values / self._coverage)
 
     def __call__(self, image: Array) -> Match:
         """Evaluate at `image`."""
@@ -101,19 +113,20 @@ class _CorrelationMatch:
         self.value = distance.grid.integral(distance.weight * (1 - self._correlation))
 
     def derivative(self) -> Array:
-        distance, window = self._distance, self._distance.window
+        distance, spread = self._distance, self._distance.spread
         by_covariance = distance.weight * self._scale
         by_variance = distance.weight * self._correlation / self._variance
-        derivative = window(by_covariance * distance.fixed_mean - by_variance * self._mean)
-        derivative += self._image * window(by_variance)
-        derivative -= distance.fixed * window(by_covariance)
+        derivative = spread(by_covariance * distance.fixed_mean - by_variance * self._mean)
+        derivative += self._image * spread(by_variance)
+        derivative -= distance.fixed * spread(by_covariance)
         return derivative
 
     def curvature(self, change: Array, *, exact: bool = False) -> Array:
         return self._exact_curvature(change) if exact else self._gauss_newton_curvature(change)
 
     def _exact_curvature(self, change: Array) -> Array:
-        distance, window, image = self._distance, self._distance.window, self._image
+        distance, image = self._distance, self._image
+        window, spread = distance.window, distance.spread
         mean = window(change)
         growth = (window(image * change) - self._mean * mean) / self._variance  # of ½ log(B + ε)
         covariance = window(change * distance.fixed) - mean * distance.fixed_mean
@@ -121,23 +134,23 @@ class _CorrelationMatch:
         by_variance = weight * self._correlation
         by_covariance_change = -distance.weight * self._scale * growth
         by_variance_change = weight * self._scale * covariance - 3 * by_variance * growth
-        product = window(
+        product = spread(
             by_covariance_change * distance.fixed_mean
             - by_variance_change * self._mean
             - by_variance * mean
         )
-        product += change * window(by_variance) + image * window(by_variance_change)
-        product -= distance.fixed * window(by_covariance_change)
+        product += change * spread(by_variance) + image * spread(by_variance_change)
+        product -= distance.fixed * spread(by_covariance_change)
         return product
 
     def _gauss_newton_curvature(self, change: Array) -> Array:
         """The form ∫ w/(B+ε) (var(m̃) − cov(m, m̃)²/(B+ε)): exact where the images match."""
-        window, image = self._distance.window, self._image
+        window, spread, image = self._distance.window, self._distance.spread, self._image
         weight = self._distance.weight / self._variance
         mean = window(change)
         parallel = weight * (window(image * change) - self._mean * mean) / self._variance
-        product = window(parallel * self._mean - weight * mean)
-        product += change * self._smooth_weight - image * window(parallel)
+        product = spread(parallel * self._mean - weight * mean)
+        product += change * self._smooth_weight - image * spread(parallel)
         return product
 
     def stiffness(self) -> Array:
@@ -145,4 +158,4 @@ class _CorrelationMatch:
 
     @cached_property
     def _smooth_weight(self) -> Array:
-        return self._distance.window(self._distance.weight / self._variance)
+        return self._distance.spread(self._distance.weight / self._variance)

@@ -189,7 +189,7 @@ class Evaluation:
 
 
 class Ray:
-    """The objective along a ray, at one step count, so that its values can be compared."""
+    """The objective along a ray. Its step count changes only after a blow-up."""
 
     def __init__(self, objective: Objective, origin: Evaluation, direction: Array) -> None:
         self._objective, self._origin, self._direction = objective, origin, direction
@@ -199,14 +199,15 @@ class Ray:
         self.longest_step = boldest / max(transport_rate(grid, self._velocity), boldest)
         # The rate is convex, so the ends of the ray bound it.
         end = transport_rate(grid, origin.velocity + self.longest_step * self._velocity)
-        self._steps = objective.stepping.steps(max(origin.rate, end), origin.steps)
+        self._rate, self._steps = max(origin.rate, end), origin.steps
         self._origin_values = {origin.steps: origin.value}
 
     def at(self, step: float) -> Evaluation:
         """The point `step` directions from the origin."""
         x = self._origin.x + step * self._direction
         velocity = self._origin.velocity + step * self._velocity
-        point = self._objective.evaluate(x, self._steps, velocity)
+        steps = self._objective.stepping.steps(self._rate, self._origin.steps)
+        point = self._objective.evaluate(x, steps, velocity)
         self._steps = point.steps
         return point
 

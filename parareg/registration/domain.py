@@ -160,8 +160,6 @@ def _subsamples(to_scan: Array) -> list[Array]:
 
 def foreground_length(scan: Scan) -> tuple[Array, float]:
     """The box of a scan's foreground on its own grid, and its longest side in mm. Collective."""
-    geometry = scan.geometry
-    box = scan.foreground_box(np.eye(geometry.ndim + 1), geometry.shape)
-    assert box is not None  # scaling to [0, 1] leaves some voxel far from the background
+    geometry, box = scan.geometry, scan.own_box
     sides = np.maximum(box[1] - box[0] + 1, np.minimum(geometry.shape, _FEWEST_CELLS))
     return box, float(max(sides * geometry.spacing))

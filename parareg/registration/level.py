@@ -17,18 +17,19 @@ from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.registration.options import Options
-from parareg.registration.presets import METRIC_SCALE, tightness
+from parareg.registration.presets import METRIC_SCALE, SOBOLEV_ORDERS, TUNING, stiffening, tightness
 from parareg.registration.pyramid import Images
 from parareg.registration.schedule import Stage
 from parareg.registration.state import Unknowns
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, extent
 
-_VARIANCE_FLOOR = 7e-4
 _HISTOGRAM_BINS = 24
+# Resampled weights ring, and a few percent of a lesion's pull would still move it. The moving
+# weight gives up more of its rim, since the image goes on moving under it.
+_LEAK, _MOVING_LEAK = 0.3, 0.7
 _STRAIN_WALL_WEIGHT = 3.0
 _BOUNDS_WEIGHT = 10.0
-_SOBOLEV_ORDERS = {"h1": 1, "h2": 2, "h3": 3}
 
 
 def in_cells(grid: Grid, sigma: float) -> list[float]:
@@ -44,23 +45,26 @@ def distance_for(
         return SquaredDifferences(grid, fixed, weight)
     if metric == "mi":
         return MutualInformation(grid, fixed, _HISTOGRAM_BINS, weight)
-    return LocalCorrelation(grid, fixed, in_cells(grid, window), _VARIANCE_FLOOR, weight)
+    floor = TUNING[grid.ndim].variance_floor
+    return LocalCorrelation(grid, fixed, in_cells(grid, window), floor, weight)
 
 
 def frozen_weight(grid: Grid, images: Images, modes: Array) -> Array | None:
     """The fixed weight times the moving one, carried along by a velocity. Collective."""
+    weight = None if images.fixed_weight is None else _above(images.fixed_weight, _LEAK)
     if images.moving_weight is None:
-        return images.fixed_weight
+        return weight
     velocity = grid.backward(modes)
     steps = steps_for(transport_rate(grid, velocity), cfl=0.7)
-    transport, weight = (
-        Transport(grid, velocity, 1 / steps),
-        grid.lines.smooth(images.moving_weight, [0.7] * grid.ndim),
-    )
+    transport = Transport(grid, velocity, 1 / steps)
+    carried = grid.lines.smooth(images.moving_weight, [0.7] * grid.ndim)
     for _ in range(steps):
-        transport.advance([weight])
-    np.clip(weight, 0, 1, out=weight)
-    return weight if images.fixed_weight is None else weight * images.fixed_weight
+        transport.advance([carried])
+    return _above(carried, _MOVING_LEAK) * (1 if weight is None else weight)
+
+
+def _above(weight: Array, leak: float) -> Array:
+    return np.asarray(np.clip((weight - leak) / (1 - leak), 0, 1))
 
 
 class Level:
@@ -74,8 +78,8 @@ class Level:
     ) -> None:
         self.grid, self.weight, self._options = grid, weight, options
         # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
-        power = 2 * _SOBOLEV_ORDERS.get(options.regularizer, 1)
-        self.stiffening = 1.0 if options.preset == "paper" else coarseness**power
+        as_given = options.preset == "paper"
+        self.stiffening = 1.0 if as_given else stiffening(options.regularizer, coarseness)
         blur = in_cells(grid, options.smoothing)
         self.fixed, self.moving = (grid.lines.smooth(image, blur) for image in images[:2])
         self._distance = distance_for(options.metric, grid, self.fixed, weight, options.window)
@@ -128,7 +132,7 @@ class Level:
 
     def _sobolev(self, beta_v: float) -> Sobolev:
         options = self._options
-        order = _SOBOLEV_ORDERS.get(options.regularizer)
+        order = SOBOLEV_ORDERS.get(options.regularizer)
         return Sobolev(
             self.grid, order, beta_v, options.beta_w, incompressible=options.incompressible
         )

@@ -121,10 +121,11 @@ class Options:
     no_report: bool = _option(False, rules.FLAG, RUN, "do not draw report.png")
 
     @classmethod
-    def resolve(cls, ndim: int = 3, /, **keywords: Any) -> "Options":
+    def resolve(cls, ndim: int = 3, cells: float = np.inf, /, **keywords: Any) -> "Options":
         """Check the keywords, and fill in the preset's values for images of `ndim` dimensions.
 
-        A keyword that is None counts as not given.
+        `cells` is the length of the fixed image's foreground, in voxels. A keyword that is None
+        counts as not given.
         """
         known = {each.name: each.metadata["rule"] for each in fields(cls)}
         given = {}
@@ -135,7 +136,7 @@ class Options:
                 given[name] = known[name].read(value)
                 if given[name] is None:
                     raise InputError(f"{flag(name)} must be {known[name].expected}, not {value!r}")
-        options = cls(**starting_values(ndim, given) | given)
+        options = cls(**starting_values(ndim, cells, given) | given)
         options._refuse_conflicts(given)
         return options
 

@@ -17,6 +17,7 @@ from parareg.model.stepping import Stepping
 from parareg.registration import checkpoint, memory, schedule
 from parareg.registration.alignment import align
 from parareg.registration.checkpoint import Checkpoint, Identity
+from parareg.registration.domain import foreground_length
 from parareg.registration.folder import CHECKPOINT, SUMMARY, Folder, claimed
 from parareg.registration.maps import Maps, modes_of_stored
 from parareg.registration.options import Options
@@ -77,8 +78,7 @@ def register(
         folder = None if output is None else resources.enter_context(claimed(output, comm))
         if folder and not (resume or overwrite):
             folder.require_unused()
-        chosen = Options.resolve(pair.fixed.geometry.ndim, **options)
-        run = _Run(pair, chosen, folder, notes, clock, resources)
+        run = _Run(pair, options, folder, notes, clock, resources)
         if finished := run.prepare(resume=resume, overwrite=overwrite):
             return finished
         run.solve(callback, stop)
@@ -95,15 +95,16 @@ class _Run:
     def __init__(
         self,
         pair: Pair,
-        options: Options,
+        given: dict[str, Any],
         folder: Folder | None,
         notes: Notes,
         clock: Clock,
         resources: ExitStack,
     ) -> None:
-        self._pair, self._comm, self._options, self._folder = pair, pair.comm, options, folder
+        self._pair, self._comm, self._given, self._folder = pair, pair.comm, given, folder
+        self._options = Options.resolve(pair.fixed.geometry.ndim, **given)
         self._notes, self._clock, self._resources = notes, clock, resources
-        self._budget = memory.Budget.of(options, pair.comm)
+        self._budget = memory.Budget.of(self._options, pair.comm)
         self._latest: Maps | None = None
 
     def prepare(self, *, resume: bool, overwrite: bool) -> Result | None:
@@ -112,6 +113,8 @@ class _Run:
         shapes = self._pair.fixed.geometry.shape, self._pair.moving.geometry.shape
         self._budget.require(memory.image_bytes(*shapes, (0,), options.dtype.itemsize), comm.size)
         fixed, moving, fingerprints = self._pair.read(options, self._notes)
+        cells = foreground_length(fixed)[1] / min(fixed.geometry.spacing)
+        self._options = options = Options.resolve(fixed.geometry.ndim, cells, **self._given)
         given, velocity = self._initial_guess(fingerprints)
         self._identity = Identity(fingerprints, options.to_json())
 

@@ -30,8 +30,21 @@ _PRESETS = {
 METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
 _BETA_V = {"h1": 1e-2, "h2": 5e-5, "h3": 3e-7, "shear": 1e-2, "tv": 3e-3}
 _BETA_W = 1e-3
-# The CFL rule adds up the axes' worst cases, and the more axes, the less those coincide.
-_CFL = {2: 1.7, 3: 2.0}
+SOBOLEV_ORDERS = {"h1": 1, "h2": 2, "h3": 3}
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `default` and `fast` share, for images of one dimension."""
+
+    cfl: float  # the rule adds up the axes' worst cases; the more axes, the less those coincide
+    smoothing: float
+    variance_floor: float  # of lncc, whose windows hold fewer cells in 2D, and so more noise
+    lncc_weights: tuple[float, float]  # scale βv and βw, as a higher floor shrinks the distance
+    cells: int  # a smaller image gets the same stiffness per cell, or it would be overfitted
+
+
+TUNING = {2: Tuning(1.7, 0.4, 1e-2, (0.4, 0.3), 80), 3: Tuning(2.0, 0.5, 7e-4, (1, 1), 56)}
 
 # Bounds on log J that are nearer to 0 than this are tight.
 _ROOMY_BOUNDS = 0.4
@@ -42,13 +55,18 @@ def tightness(bounds: tuple[float, float] | None) -> float:
     return max(1, _ROOMY_BOUNDS / min(-log(bounds[0]), log(bounds[1]))) if bounds else 1
 
 
+def stiffening(regularizer: str, coarseness: float) -> float:
+    """The factor on βv that keeps the stiffness per cell, for cells so many times as long."""
+    return coarseness ** (2 * SOBOLEV_ORDERS.get(regularizer, 1))
+
+
 def preset_for(name: str, ndim: int) -> Preset:
     """The constants of a preset."""
     return _PRESETS[name, ndim]
 
 
-def starting_values(ndim: int, given: dict[str, Any]) -> dict[str, Any]:
-    """The preset's value for each option, in view of those that are `given`."""
+def starting_values(ndim: int, cells: float, given: dict[str, Any]) -> dict[str, Any]:
+    """The preset's values for a foreground `cells` voxels long, in view of the options `given`."""
     name = given.get("preset", "default")
     values: dict[str, Any] = {"max_iterations": preset_for(name, ndim).max_iterations}
     if name == "paper":
@@ -67,15 +85,19 @@ def starting_values(ndim: int, given: dict[str, Any]) -> dict[str, Any]:
             "cfl": 1.0,
         }
     else:
-        scale = METRIC_SCALE[given.get("metric", "lncc")]
+        tuning, metric = TUNING[ndim], given.get("metric", "lncc")
+        on_v, on_w = tuning.lncc_weights if metric == "lncc" else (METRIC_SCALE[metric],) * 2
+        regularizer = given.get("regularizer", "h2")
         keeps_volume = given.get("incompressible") or given.get("jacobian_bounds")
         # Central differences miss the Jacobian of a sharp map, so bounds need a smoother one.
         tight = tightness(given.get("jacobian_bounds"))
-        smoother = 3 * tight if keeps_volume else 1
+        on_v *= 3 * tight if keeps_volume else 1
+        on_v *= stiffening(regularizer, max(1, tuning.cells / cells))
         values |= {
-            "beta_v": scale * smoother * _BETA_V[given.get("regularizer", "h2")],
-            "beta_w": scale * tight**2 * _BETA_W,
-            "cfl": _CFL[ndim],
+            "beta_v": float(f"{on_v * _BETA_V[regularizer]:.3g}"),
+            "beta_w": float(f"{on_w * tight**2 * _BETA_W:.3g}"),
+            "smoothing": tuning.smoothing,
+            "cfl": tuning.cfl,
             "align": "rigid" if keeps_volume else "affine",
         }
     if given.get("incompressible"):

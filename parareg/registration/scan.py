@@ -70,6 +70,13 @@ class Scan:
         comm, rim = self.values.layout.comm, _rim(self.foreground)
         return total(comm, rim) > 0.005 * total(comm, rim.size)
 
+    @cached_property
+    def own_box(self) -> Array:
+        """The foreground's box on this image's own grid."""
+        box = self.foreground_box(np.eye(self.geometry.ndim + 1), self.geometry.shape)
+        assert box is not None  # scaling to [0, 1] leaves some voxel far from the background
+        return box
+
     def foreground_box(self, matrix: Array, shape: Shape) -> Array | None:
         """The (2, d) first and last cells of a grid that the foreground, less strays, reaches.
 

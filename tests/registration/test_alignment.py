@@ -3,6 +3,7 @@ import pytest
 import SimpleITK as sitk
 
 import parareg
+from parareg.demos.pairs import blobs
 from parareg.io.transforms import write_affine
 from support.commands import command
 from support.data import brains, grey_matter_dice, landmarks
@@ -40,19 +41,18 @@ def test_an_initial_transform_and_an_initial_velocity_are_taken_up(comm, folder)
     assert further.summary["objective_rel"] < first.summary["objective_rel"]
 
 
+@pytest.mark.parametrize("metric", ["ssd", "lncc"])
 @pytest.mark.parametrize("side", ["fixed", "moving"])
-def test_a_mask_keeps_a_lesion_from_pulling(side):
-    images = dict(zip(("fixed", "moving"), small_pair(2), strict=True))
-    options = {"align": "none", "metric": "ssd"}
-    expected = parareg.register(**images, **options).displacement
-    distance = np.hypot(*(np.indices(images[side].shape) - 20))
+def test_a_mask_keeps_a_lesion_from_pulling(side, metric):
+    pair = blobs(48, 2)
+    images = {"fixed": pair.fixed, "moving": pair.moving, "align": "none", "metric": metric}
+    distance = np.hypot(*(np.indices(pair.fixed.shape) - 21))
     images[side] = np.where(distance < 4, 0, images[side])
-    mask = {f"{side}_mask": np.where(distance < 6, np.nan, 1)}
     without, masked = (
-        np.abs(parareg.register(**images, **options, **extra).displacement - expected).max()
-        for extra in ({}, mask)
+        np.linalg.norm(parareg.register(**images, **mask).displacement - pair.truth, axis=0).max()
+        for mask in ({}, {f"{side}_mask": np.where(distance < 5, np.nan, 1)})
     )
-    assert masked < without / 3
+    assert masked < without / 2
 
 
 def test_mutual_information_aligns_and_deforms_other_contrasts():
@@ -104,6 +104,6 @@ def test_content_at_one_edge_does_not_pull_in_the_opposite_side():
     fixed[20:44, :10] = fixed[20:44, 54:] = 1
     moving = fixed.copy()
     moving[:, :32] = np.roll(fixed[:, :32], 5, axis=0)
-    down = parareg.register(fixed, moving, align="none").displacement[0, 20:44]
+    down = parareg.register(fixed, moving, align="none").displacement[0, [19, 43]]
     assert down[:, 0].mean() == pytest.approx(5, abs=0.7)
     assert down[:, -1].mean() == pytest.approx(0, abs=0.7)

@@ -115,8 +115,8 @@ def test_the_search_returns_the_last_beta_that_met_its_bound():
 def test_a_fold_is_repaired_under_default_and_exits_with_3_where_it_is_not():
     pair = sliding_rectangles(48)
     np.save("a.npy", pair.fixed)
-    np.save("b.npy", pair.moving[::-1].T)
-    weak = ["a.npy", "b.npy", "--align=none", "--beta-v=1e-8", "--beta-w=0", "--no-report"]
+    np.save("b.npy", pair.moving)
+    weak = ["a.npy", "b.npy", "--align=none", "--beta-v=1e-6", "--beta-w=0", "--no-report"]
     ended = command("register", *weak, "-o", "bare", "--strain-limit=0", expect=3)
     assert "raise --beta-v" in ended.errors[0]
     assert numpy_jacobian(parareg.load("bare").displacement).min() <= 0

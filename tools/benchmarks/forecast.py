@@ -35,7 +35,14 @@ def prediction(side: int, ranks: int, machine: argparse.Namespace) -> tuple[obje
     least = max(Budget(0, options).solve_bytes(shape), image_bytes(shape, shape, shape, 4))
     most = 4 * side**3 * (working_blocks(3, options) + 6 * steps)
     memory = ((START_UP_BYTES + summed / ranks) / GB for summed in (least, most))
-    return f"{side}³", ranks, "x".join(map(str, parts)), round(computing, 1), round(sending, 1), *memory
+    return (
+        f"{side}³",
+        ranks,
+        "x".join(map(str, parts)),
+        round(computing, 1),
+        round(sending, 1),
+        *memory,
+    )
 
 
 def main() -> None:

@@ -58,7 +58,9 @@ def demons(fixed: str, moving: str, output: str, _: str = "") -> None:
         tool = sitk.DiffeomorphicDemonsRegistrationFilter()
         tool.SetNumberOfIterations(iterations)
         tool.SetMaximumRMSError(0)
-        start = [sitk.Resample(field, level[0], useNearestNeighborExtrapolator=True)] if field else []
+        start = (
+            [sitk.Resample(field, level[0], useNearestNeighborExtrapolator=True)] if field else []
+        )
         field = tool.Execute(*level, *start)
     sitk.WriteImage(field, output)
 

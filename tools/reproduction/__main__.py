@@ -15,7 +15,10 @@ EXPERIMENTS = {"reference": reference, "search": search, "sliding": sliding, "mo
 parser = argparse.ArgumentParser("tools/reproduce", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(EXPERIMENTS))
 parser.add_argument("-o", "--output", type=Path, default=Path("reproduction"), help="for pictures")
-with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere if MPI.COMM_WORLD.rank else sys.stdout):
+with (
+    open(os.devnull, "w") as nowhere,
+    redirect_stdout(nowhere if MPI.COMM_WORLD.rank else sys.stdout),
+):
     args = parser.parse_args()
     if unknown := set(args.names) - set(EXPERIMENTS):
         parser.error(f"there is no experiment {min(unknown)!r}; choose from {list(EXPERIMENTS)}")

@@ -41,8 +41,9 @@ class Row:
         agree = np.allclose(*np.transpose(pairs), self.slack, 0) and np.allclose(
             ends, self.det_f, slack, 0
         )
+        constraint = "incompressible" if self.beta_w is None else f"{self.beta_w:g}"
         return [
-            f"{self.regularizer}, {self.beta_v:g}, {'incompressible' if self.beta_w is None else self.beta_w}",
+            f"{self.regularizer}, {self.beta_v:g}, {constraint}",
             *(f"{ours:.4f} ({theirs:.4g})" for ours, theirs in pairs),
             "{:.3f}–{:.3f} ({:g}–{:g})".format(*ends, *self.det_f),
             "yes" if agree else "NO",

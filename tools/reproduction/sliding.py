@@ -29,10 +29,15 @@ def reproduce(folder: Path) -> bool:
     rows = []
     for nu, reference in REFERENCE_SHEAR.items():
         result = solve(sliding_rectangles(256), nu)
-        shear, summary = float(np.abs(np.gradient(result.displacement[0, 128])).max()), result.summary
+        shear, summary = (
+            float(np.abs(np.gradient(result.displacement[0, 128])).max()),
+            result.summary,
+        )
         met = abs(shear / reference - 1) < 0.25 and summary["residual_rel"] < 0.005
         counts = summary["pde_solves"], summary["stop_reason"], summary["jacobian"]["folds"]
-        rows.append((nu, shear, reference, summary["residual_rel"], *counts, "yes" if met else "NO"))
+        rows.append(
+            (nu, shear, reference, summary["residual_rel"], *counts, "yes" if met else "NO")
+        )
     header = ["ν", "Largest shear", "Reference", "Residual", "Transport solves", "Stop", "Folds"]
     print_table([*header, "Met"], rows)
     for name, pair in (("rectangles", sliding_rectangles(512)), ("vent", sliding_vent(512))):
