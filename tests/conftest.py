@@ -1,14 +1,17 @@
 """Tests marked `mpi` run on every rank count, and the others on one rank."""
 
 import os
+import pkgutil
 import signal
 import sys
 import tempfile
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, settings
 from mpi4py import MPI
 
+import parareg
 from support.data import require_data
 
 WORLD = MPI.COMM_WORLD
@@ -22,6 +25,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis draws constants from the modules that are loaded, so all ranks must load the same.
+for module in pkgutil.walk_packages(parareg.__path__, "parareg."):
+    if module.name != "parareg.__main__":
+        import_module(module.name)
 
 
 class RankCheck:

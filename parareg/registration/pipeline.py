@@ -78,11 +78,14 @@ def register(
         folder = None if output is None else resources.enter_context(claimed(output, comm))
         if folder and not (resume or overwrite):
             folder.require_unused()
-        run = _Run(pair, options, folder, notes, clock, resources)
+        grids = resources.enter_context(ExitStack())
+        run = _Run(pair, options, folder, notes, clock, grids)
         if finished := run.prepare(resume=resume, overwrite=overwrite):
             return finished
         run.solve(callback, stop)
         result = run.result()
+        grids.close()
+        del run
         if folder:
             result.write(folder, clock)
             folder.remove(CHECKPOINT)
