@@ -26,10 +26,12 @@ _PRESETS = {
     ("fast", 3): Preset(False, 0.42, 44, 96, 7),
 }
 
-# Each metric's size relative to local correlation's, which scales every weight against it.
+# Each metric's size relative to local correlation's, which scales the walls against it.
 METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
 _BETA_V = {"h1": 1e-2, "h2": 5e-5, "h3": 3e-7, "shear": 1e-2, "tv": 3e-3}
 _BETA_W = 1e-3
+_OTHER_WEIGHTS = {"ssd": (0.02, 0.02), "mi": (3.0, 1.0)}  # scale βv and βw
+_MI_SMOOTHING = 0.7  # a sharper image rings when it moves, which blurs the joint histogram
 SOBOLEV_ORDERS = {"h1": 1, "h2": 2, "h3": 3}
 
 
@@ -86,7 +88,7 @@ def starting_values(ndim: int, cells: float, given: dict[str, Any]) -> dict[str,
         }
     else:
         tuning, metric = TUNING[ndim], given.get("metric", "lncc")
-        on_v, on_w = tuning.lncc_weights if metric == "lncc" else (METRIC_SCALE[metric],) * 2
+        on_v, on_w = tuning.lncc_weights if metric == "lncc" else _OTHER_WEIGHTS[metric]
         regularizer = given.get("regularizer", "h2")
         keeps_volume = given.get("incompressible") or given.get("jacobian_bounds")
         # Central differences miss the Jacobian of a sharp map, so bounds need a smoother one.
@@ -96,7 +98,7 @@ def starting_values(ndim: int, cells: float, given: dict[str, Any]) -> dict[str,
         values |= {
             "beta_v": float(f"{on_v * _BETA_V[regularizer]:.3g}"),
             "beta_w": float(f"{on_w * tight**2 * _BETA_W:.3g}"),
-            "smoothing": tuning.smoothing,
+            "smoothing": _MI_SMOOTHING if metric == "mi" else tuning.smoothing,
             "cfl": tuning.cfl,
             "align": "rigid" if keeps_volume else "affine",
         }
