@@ -11,6 +11,8 @@ from libc.string cimport memcpy
 
 cdef enum:
     ROW = 512  # values handled at a time between a field and a block
+    STRIP = 128  # the most adjacent lines that are transposed together,
+    TILE = 8  # so many values of each at a time: a whole cache line of the block
 
 
 cdef inline const floating* _weighted(
@@ -89,28 +91,48 @@ cdef void _pack_columns(
     Py_ssize_t at, Py_ssize_t lines, Py_ssize_t length, Py_ssize_t inner,
 ) noexcept nogil:
     """Transpose adjacent strided lines, two at a time."""
-    cdef floating[ROW] buffer
-    cdef const floating* row
-    cdef Py_ssize_t n, pair, pairs = lines // 2
-    for n in range(length):
-        row = _weighted(source, weight, at + n * inner, lines, &buffer[0])
+    cdef floating[TILE][STRIP] tile
+    cdef const floating* rows[TILE]
+    cdef floating* line
+    cdef Py_ssize_t part, n, k, pair, pairs = lines // 2
+    for part in range((length + TILE - 1) // TILE):
+        n = max(0, min(part * TILE, length - TILE))  # the last tile overlaps its neighbour
+        for k in range(TILE):
+            rows[k] = _weighted(source, weight, at + (n + k) % length * inner, lines, &tile[k][0])
         for pair in range(pairs):
-            memcpy(block + 2 * (pair * length + n), row + 2 * pair, 2 * sizeof(floating))
+            line = block + 2 * (pair * length + n)
+            if length >= TILE:
+                for k in range(TILE):
+                    memcpy(line + 2 * k, rows[k] + 2 * pair, 2 * sizeof(floating))
+            else:
+                for k in range(length):
+                    memcpy(line + 2 * k, rows[k] + 2 * pair, 2 * sizeof(floating))
         if lines % 2:
-            block[2 * (pairs * length + n)] = row[lines - 1]
-            block[2 * (pairs * length + n) + 1] = 0
+            line = block + 2 * (pairs * length + n)
+            for k in range(min(<Py_ssize_t>TILE, length)):
+                line[2 * k], line[2 * k + 1] = rows[k][lines - 1], 0
 
 
 cdef void _unpack_columns(
     const floating* block, Py_ssize_t at, Py_ssize_t lines, Py_ssize_t length, Py_ssize_t inner,
     floating* out, floating* total, const floating* factor, floating scale,
 ) noexcept nogil:
-    cdef floating[ROW] row
-    cdef Py_ssize_t n, pair
-    for n in range(length):
+    cdef floating[TILE][STRIP] tile
+    cdef const floating* line
+    cdef Py_ssize_t part, n, k, count, pair
+    for part in range((length + TILE - 1) // TILE):
+        n = part * TILE
+        count = min(<Py_ssize_t>TILE, length - n)
         for pair in range((lines + 1) // 2):
-            memcpy(&row[2 * pair], block + 2 * (pair * length + n), 2 * sizeof(floating))
-        _deliver(&row[0], at + n * inner, lines, out, total, factor, scale)
+            line = block + 2 * (pair * length + n)
+            if count == TILE:
+                for k in range(TILE):
+                    memcpy(&tile[k][2 * pair], line + 2 * k, 2 * sizeof(floating))
+            else:
+                for k in range(count):
+                    memcpy(&tile[k][2 * pair], line + 2 * k, 2 * sizeof(floating))
+        for k in range(count):
+            _deliver(&tile[k][0], at + (n + k) * inner, lines, out, total, factor, scale)
 
 
 cdef void _multiply(
@@ -154,7 +176,7 @@ def filter_lines(
     cdef Py_ssize_t pairs = (width + 1) // 2, across = (inner + width - 1) // width
     cdef Py_ssize_t first = 0, count, strip, start, at, lines
     cdef floating* place
-    if width > ROW and inner > 1:
+    if width > STRIP and inner > 1:
         raise ValueError("the plan's strips are too wide")
 
     while first < strips:

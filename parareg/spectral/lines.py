@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Vector: TypeAlias = Array | Sequence[Array]  # one scalar block per axis
 
 _BLOCK_BYTES = 1 << 16
-_WIDEST_STRIP = 128
+_WIDEST_STRIP = 128  # STRIP of _lines.pyx
 
 
 class LinePlan:

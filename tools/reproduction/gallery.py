@@ -18,9 +18,11 @@ def draw(
     path: Path,
     quantity: str,
     values_of: Callable[[View], np.ndarray],
+    *,
+    silhouette: bool = False,
     **style: Any,
 ) -> None:
-    """Draw on rank 0, with one colour scale for all."""
+    """Draw on rank 0, with one colour scale. `silhouette` hides an image that is not ours."""
     views = [view for r in results.values() for view in views_of(r, r.pair.fixed, r.pair.moving)]
     if not views:
         return
@@ -28,7 +30,8 @@ def draw(
     figure = Figure((2.4 * len(views) + 1, 4.8 * height / width + 0.6), layout="constrained")
     above, below = figure.subplots(2, len(views), subplot_kw={"xticks": [], "yticks": []})
     for title, view, top, bottom in zip(results, views, above, below, strict=True):
-        show(top, view, view.warped, cmap="gray", vmax=1.4 * view.warped.max())
+        shades = view.warped / view.warped.max()
+        show(top, view, 0.5 * (shades > 0.1) if silhouette else shades, cmap="gray", vmax=1.4)
         draw_grid(top, view)
         top.set_title(title, size="medium")
         picture = show(bottom, view, values_of(view), **style)

@@ -32,6 +32,7 @@ def reproduce(folder: Path) -> bool:
         folder / "models.png",
         "log₂ of the Jacobian",
         lambda view: np.log2(view.volume_change),
+        silhouette=True,
         cmap="RdBu_r",
         vmin=-2,
         vmax=2,
