@@ -52,4 +52,6 @@ def test_links_lead_to_files(page):
 
 def test_the_reference_names_every_option():
     text = (ROOT / "docs/options.md").read_text("utf-8")
-    assert [each.name for each in fields(parareg.Options) if f"`{flag(each.name)}" not in text] == []
+    assert [
+        each.name for each in fields(parareg.Options) if f"`{flag(each.name)}" not in text
+    ] == []

@@ -32,7 +32,9 @@ def test_a_result_opens_whole():
 def test_a_checkpoint_resumes_to_the_stored_result():
     result = parareg.register("fixed.npy", "moving.npy", output="stopped", resume=True, **SETTINGS)
     assert result.summary["resumed_from_iteration"] == 2
-    np.testing.assert_allclose(result.displacement, parareg.load("finished").displacement, atol=0.02)
+    np.testing.assert_allclose(
+        result.displacement, parareg.load("finished").displacement, atol=0.02
+    )
 
 
 def test_a_sweeps_folder_is_collected():
