@@ -9,7 +9,8 @@ import numpy as np
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 
-_LEAST_COVERAGE = 1e-4
+# Windows with less weight than this fade out. Dividing by it would leave only round-off.
+_LEAST_COVERAGE = 3e-3
 
 
 class Match(Protocol):
@@ -80,21 +81,24 @@ class LocalCorrelation:
         self.grid, self.fixed, self.floor = grid, fixed, floor
         self.weight = 1.0 if weight is None else weight
         self._smooth = partial(grid.lines.smooth, sigmas=sigmas)
-        self._coverage = None if weight is None else self._smooth(weight) + _LEAST_COVERAGE
+        self._gain = None
+        if weight is not None:
+            coverage = self._smooth(weight)
+            self._gain = coverage / (coverage**2 + _LEAST_COVERAGE**2)
         self.fixed_mean = self.window(fixed)
         self.fixed_variance = self.window(fixed * fixed) - self.fixed_mean**2 + floor
 
     def window(self, values: Array) -> Array:
         """The local mean."""
-        if self._coverage is None:
+        if self._gain is None:
             return self._smooth(values)
-        return np.asarray(self._smooth(self.weight * values) / self._coverage)
+        return np.asarray(self._gain * self._smooth(self.weight * values))
 
     def spread(self, values: Array) -> Array:
         """The transpose of `window`."""
-        if self._coverage is None:
+        if self._gain is None:
             return self._smooth(values)
-        return self.weight * self._smooth(values / self._coverage)
+        return self.weight * self._smooth(self._gain * values)
 
     def __call__(self, image: Array) -> Match:
         """Evaluate at `image`."""

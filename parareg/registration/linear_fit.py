@@ -18,6 +18,8 @@ from parareg.spectral.sampler import Sampler
 
 _WINDOW = 2.5  # cells
 _LONGEST_STEP = 0.2  # in radians, or in shares of the image's radius
+# A weak pull to the start holds what the images leave open: a disc's turn, a thin stack's tilt.
+_SPRING = 1e-2
 _SHORTEST_STEP = 5e-4
 
 
@@ -85,10 +87,13 @@ class LinearFit:
             )
             weight = seen if weight is None else seen * weight
         self.distance = distance_for(metric, grid, fixed.values, weight, _WINDOW)
+        self.spring = 0.0
 
     def solve(self, iterations: int) -> tuple[float, Array]:
         """The least distance found, and its map of world points."""
-        optimizer = LBFGS(self, _Pose(self, np.zeros(len(self.generators))))
+        start = _Pose(self, np.zeros(len(self.generators)))
+        self.spring = _SPRING * float(start.normal_matrix.diagonal().mean()) + 1e-12
+        optimizer = LBFGS(self, start)
         for _ in range(iterations):
             before = optimizer.point.x
             if (
@@ -97,7 +102,7 @@ class LinearFit:
             ):
                 break
         pose = optimizer.point
-        return pose.value, self._start @ self._frame @ pose.motion @ inv(self._frame)
+        return pose.match.value, self._start @ self._frame @ pose.motion @ inv(self._frame)
 
     def inner(self, a: Array, b: Array) -> float:
         """The inner product of parameters."""
@@ -113,19 +118,20 @@ class _Pose:
         self.x, self._fit = x, fit
         self.motion = exponential(np.tensordot(x, fit.generators, 1))
         self._image = fit.sample(transform(fit.to_moving @ self.motion, fit.points))
-        self._match = fit.distance(self._image)
-        self.value = self._match.value
+        self.match = fit.distance(self._image)
+        self.value = self.match.value + fit.spring * float(x @ x) / 2
 
     @cached_property
     def gradient(self) -> Array:
-        derivative = self._match.derivative().ravel()
-        return np.asarray(self._changes @ derivative * self._fit.grid.cell_volume, float)
+        derivative = self.match.derivative().ravel()
+        pull = self._changes @ derivative * self._fit.grid.cell_volume
+        return np.asarray(pull + self._fit.spring * self.x, float)
 
     def precondition(self, residual: Array) -> Array:
-        return np.asarray(np.linalg.solve(self._normal_matrix, residual))
+        return np.asarray(np.linalg.solve(self._hessian, residual))
 
     def expected_curvature(self, direction: Array) -> float:
-        return float(direction @ self._normal_matrix @ direction)
+        return float(direction @ self._hessian @ direction)
 
     @cached_property
     def _changes(self) -> Array:
@@ -141,13 +147,13 @@ class _Pose:
         return np.asarray(motions.reshape(len(motions), -1).astype(dtype) @ moments)
 
     @cached_property
-    def _normal_matrix(self) -> Array:
-        weighted = self._changes * np.ravel(self._match.stiffness())
-        matrix = (weighted @ self._changes.T).astype(float) * self._fit.grid.cell_volume
-        # Damping holds still what the image leaves open, such as a disc's turn.
-        return np.asarray(
-            matrix + (1e-3 * np.trace(matrix) / len(matrix) + 1e-12) * np.eye(len(matrix))
-        )
+    def normal_matrix(self) -> Array:
+        weighted = self._changes * np.ravel(self.match.stiffness())
+        return np.asarray(weighted @ self._changes.T, float) * self._fit.grid.cell_volume
+
+    @property
+    def _hessian(self) -> Array:
+        return self.normal_matrix + self._fit.spring * np.eye(len(self.x))
 
 
 class _Line:

@@ -81,7 +81,7 @@ def test_the_demo_recovers_its_flow_and_replaces_only_its_own_output():
 
 @pytest.mark.parametrize("name", ["sliding-rectangles", "sliding-vent", "blobs-3d"])
 def test_the_other_demos_match_their_pairs(name):
-    command("demo", name, "--size", 32 if name.endswith("3d") else 48)
+    command("demo", name, "--size", 32 if name.endswith("3d") else 96)
     assert parareg.load("parareg-demo").summary["residual_rel"] < 0.1
 
 

@@ -134,3 +134,13 @@ def test_a_blow_up_is_repeated_with_more_steps(grid):
     assert objective.stepping.blow_ups > 0
     assert objective.stepping.cfl < 3.0
     assert point.excursion <= 0.5
+
+
+def test_round_off_in_a_wide_hole_of_the_weight_does_not_reach_local_correlation():
+    found = []
+    for dtype in (np.float32, np.float64):
+        with small_grid(3, dtype, (48, 20, 12)) as grid:
+            fixed, moving = (1 + (0.1 * waves(grid, seed)).astype(dtype) for seed in (1, 2))
+            weight = grid.zeros() + (grid.coordinates()[2] < 2.5)
+            found.append(LocalCorrelation(grid, fixed, [1.4, 1.4, 0.3], 7e-4, weight)(moving).value)
+    assert found[0] == pytest.approx(found[1], rel=1e-3)
