@@ -17,6 +17,7 @@ _SLIDING = {
     "incompressible": True,
     "beta_v": 1e-3,
     "smoothing": 2,
+    "strain_limit": 4,  # a sharper interface folds the exported field
     "optimizer": "lbfgs",
     "precision": "single",
     "levels": 4,

@@ -30,7 +30,8 @@ _PRESETS = {
 METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
 _BETA_V = {"h1": 1e-2, "h2": 5e-5, "h3": 3e-7, "shear": 1e-2, "tv": 3e-3}
 _BETA_W = 1e-3
-_OTHER_WEIGHTS = {"ssd": (0.02, 0.02), "mi": (3.0, 1.0)}  # scale βv and βw
+# These scale βv and βw. A histogram adapts to a wrong match, so mi needs a stiff map.
+_OTHER_WEIGHTS = {"ssd": (0.02, 0.02), "mi": (40.0, 10.0)}
 _MI_SMOOTHING = 0.7  # a sharper image rings when it moves, which blurs the joint histogram
 SOBOLEV_ORDERS = {"h1": 1, "h2": 2, "h3": 3}
 
