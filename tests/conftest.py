@@ -48,6 +48,7 @@ class RankCheck:
 
 def pytest_addoption(parser):
     parser.addoption("--ranks", type=int, help="fail unless the MPI tests run on so many ranks")
+    parser.addoption("--half", type=int, choices=(0, 1), help="run every other test")
 
 
 @pytest.hookimpl(trylast=True)
@@ -64,7 +65,9 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if (half := config.getoption("--half")) is not None:
+        items[:] = items[half::2]
     if WORLD.size > 1:
         items[:] = [item for item in items if item.get_closest_marker("mpi")]
 
