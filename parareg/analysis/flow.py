@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 
 from parareg.analysis import matrices
-from parareg.analysis.points import lattice, tabulate
+from parareg.analysis.points import lattice
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.spectral.field import Field, Shape
 from parareg.spectral.grid import Grid
@@ -77,13 +77,12 @@ def deformation_gradient(grid: Grid, half: Array, kind: Interpolation = "cubic")
     """F = (∇y)⁻¹ on the velocity's grid, by the chain rule for y = h∘h."""
     inner = matrices.add_identity(grid.gradient(half))
     outer = Sampler(Field(grid.layout, inner), kind, periodic=True)
-    in_cells = _per_axis(half, grid)
-
-    def at(rows: slice) -> Array:
-        halfway = lattice(grid.layout, np.eye(grid.ndim + 1), rows) + in_cells[:, rows]
-        return matrices.inverse(np.einsum("ik...,kj...->ij...", outer(halfway), inner[:, :, rows]))
-
-    return tabulate(grid.layout, at, grid.dtype, (grid.ndim, grid.ndim)).values
+    # In place, since a checkpoint must fit beside the solve. The sampler has its own copy.
+    for rows in grid.layout.row_chunks():
+        halfway = lattice(grid.layout, np.eye(grid.ndim + 1), rows) + _per_axis(half[:, rows], grid)
+        whole = np.einsum("ik...,kj...->ij...", outer(halfway), inner[:, :, rows])
+        inner[:, :, rows] = matrices.inverse(whole)
+    return inner
 
 
 def _per_axis(vector: Array, grid: Grid) -> Array:

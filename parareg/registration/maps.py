@@ -55,10 +55,8 @@ class Maps:
         """The velocity in millimetres along the grid's axes, and F in the same frame."""
         grid, geometry = self.grid, self.domain.geometry(self.grid.shape)
         kind = flow.interpolation_between(grid.shape, self.domain.shape)
-        blocks = {
-            "velocity": self._velocity * self.domain.unit,
-            "deformation_gradient": flow.deformation_gradient(grid, self._half, kind),
-        }
+        gradient = flow.deformation_gradient(grid, self._half, kind)
+        blocks = {"velocity": self._velocity * self.domain.unit, "deformation_gradient": gradient}
         return {name: Placed(Field(grid.layout, block), geometry) for name, block in blocks.items()}
 
     def paths_outside(self, low: float, high: float) -> Array:

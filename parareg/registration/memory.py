@@ -44,11 +44,11 @@ def peak_bytes(comm: Comm) -> float:
 
 
 def working_blocks(ndim: int, options: Options) -> int:
-    """The scalar blocks that a level's solve holds besides its trajectory."""
-    vectors = 16 + (2 * MEMORY + 2 if options.optimizer == "lbfgs" else 7)
+    """The scalar blocks that a level's solve holds besides its trajectory, a checkpoint's too."""
+    vectors = 12 + (2 * MEMORY + 2 if options.optimizer == "lbfgs" else 7)
     tensors = ndim * (ndim + 1) // 2
     penalties = bool(options.strain_limit) + (options.regularizer in ("shear", "tv"))
-    scalars = 26 + (10 if options.jacobian_bounds else 0)
+    scalars = 22 + (10 if options.jacobian_bounds else 0)
     return ndim * vectors + 2 * tensors + penalties * 3 * (tensors + 2) + scalars
 
 

@@ -9,10 +9,23 @@ transposed into contiguous lines on the way in, which FFTW transforms about 1.5 
 from cython cimport floating
 from libc.string cimport memcpy
 
+cdef extern from *:
+    void __builtin_prefetch(const void*) noexcept nogil
+
 cdef enum:
     ROW = 512  # values handled at a time between a field and a block
     STRIP = 128  # the most adjacent lines that are transposed together,
     TILE = 8  # so many values of each at a time: a whole cache line of the block
+    # On a field beyond the cache, ask early for a strip's rows: the processor cannot foresee them.
+    UNCACHED = 1 << 21
+    AHEAD = 4
+
+
+cdef inline void _prefetch(const floating* field, Py_ssize_t at, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t line
+    if field != NULL:
+        for line in range(count * sizeof(floating) // 64 + 1):
+            __builtin_prefetch(<const char*>(field + at) + 64 * line)
 
 
 cdef inline const floating* _weighted(
@@ -115,11 +128,11 @@ cdef void _pack_columns(
 
 cdef void _unpack_columns(
     const floating* block, Py_ssize_t at, Py_ssize_t lines, Py_ssize_t length, Py_ssize_t inner,
-    floating* out, floating* total, const floating* factor, floating scale,
+    floating* out, floating* total, const floating* factor, floating scale, bint uncached,
 ) noexcept nogil:
     cdef floating[TILE][STRIP] tile
     cdef const floating* line
-    cdef Py_ssize_t part, n, k, count, pair
+    cdef Py_ssize_t part, n, k, count, pair, ahead
     for part in range((length + TILE - 1) // TILE):
         n = part * TILE
         count = min(<Py_ssize_t>TILE, length - n)
@@ -132,6 +145,11 @@ cdef void _unpack_columns(
                 for k in range(count):
                     memcpy(&tile[k][2 * pair], line + 2 * k, 2 * sizeof(floating))
         for k in range(count):
+            if uncached and n + k + AHEAD < length:
+                ahead = at + (n + k + AHEAD) * inner
+                _prefetch(out, ahead, lines)
+                _prefetch(total, ahead, lines)
+                _prefetch(factor, ahead, lines)
             _deliver(&tile[k][0], at + (n + k) * inner, lines, out, total, factor, scale)
 
 
@@ -176,6 +194,7 @@ def filter_lines(
     cdef Py_ssize_t pairs = (width + 1) // 2, across = (inner + width - 1) // width
     cdef Py_ssize_t first = 0, count, strip, start, at, lines
     cdef floating* place
+    cdef bint uncached = source.shape[0] >= UNCACHED
     if width > STRIP and inner > 1:
         raise ValueError("the plan's strips are too wide")
 
@@ -201,7 +220,9 @@ def filter_lines(
             else:
                 start = strip % across * width
                 at, lines = strip // across * length * inner + start, min(width, inner - start)
-                _unpack_columns(place, at, lines, length, inner, outs, totals, factors, scale)
+                _unpack_columns(
+                    place, at, lines, length, inner, outs, totals, factors, scale, uncached
+                )
         first += count
     if plan.has_gaps:  # stale lines would be filtered again and again, into denormal numbers
         block[:] = 0

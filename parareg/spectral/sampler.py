@@ -1,5 +1,6 @@
 """The one collective routine that samples a distributed field at arbitrary points."""
 
+from collections.abc import Sequence
 from math import prod, sqrt
 from typing import Literal, TypeAlias
 
@@ -37,10 +38,11 @@ class Sampler:
         if interpolation != "nearest":
             single = np.result_type(field.values.dtype, np.float32) == np.float32
             field = Field(layout, field.values.astype("f" if single else "d", copy=False))
-            if interpolation == "cubic":
-                field = self._spline_coefficients(field)
             halo = layout.indices(halo=2 if interpolation == "cubic" else 1)
-            window = field.fetch([self._inside(index, axis) for axis, index in enumerate(halo)])
+            cells = [self._inside(index, axis) for axis, index in enumerate(halo)]
+            window = (self._spline_window if interpolation == "cubic" else Field.fetch)(
+                field, cells
+            )
         else:
             window = field.values
         self.dtype = window.dtype
@@ -102,19 +104,26 @@ class Sampler:
             return np.asarray(np.clip(index, 0, size - 1))
         return np.asarray(size - 1 - abs(index % (2 * size - 2) - (size - 1)))
 
+    def _spline_window(self, field: Field, cells: Sequence[Array]) -> Array:
+        """The coefficients at `cells`, a component at a time: each takes several copies."""
+        window = np.empty((*field.components, *map(len, cells)), field.values.dtype)
+        for component in np.ndindex(field.components):
+            scalar = Field(field.layout, field.values[component])
+            window[component] = self._spline_coefficients(scalar).fetch(cells)
+        return window
+
     def _spline_coefficients(self, field: Field) -> Field:
         """Unser's recursive prefilter. Each rank starts it far enough outside its block."""
         layout = field.layout
         for axis in range(len(layout.shape)):
             indices = layout.indices()
             indices[axis] = self._inside(layout.indices(_SPLINE_REACH)[axis], axis)
-            place = len(field.components) + axis
-            rows = np.ascontiguousarray(np.moveaxis(field.fetch(indices), place, 0))
+            rows = np.ascontiguousarray(np.moveaxis(field.fetch(indices), axis, 0))
             for sweep in (rows, rows[::-1]):
                 for i in range(1, len(sweep)):
                     sweep[i] += _SPLINE_POLE * sweep[i - 1]
             kept = rows[_SPLINE_REACH:-_SPLINE_REACH] * (-6 * _SPLINE_POLE)
-            field = Field(layout, np.moveaxis(kept, 0, place))
+            field = Field(layout, np.moveaxis(kept, 0, axis))
         return field
 
 

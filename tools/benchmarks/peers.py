@@ -63,7 +63,7 @@ def plot(trials: Trials, title: str, path: Path) -> None:
     axes.set(xlabel="whole process, seconds", ylabel="Dice of the labels' union", xlim=(0, None))
     axes.set_title(f"{title}: each pair, and the means", parse_math=False)
     axes.grid(color="0.92")
-    for text in figure.legend(loc="outside right upper", frameon=False).get_texts():
+    for text in figure.legend(loc="outside lower center", ncols=3, frameon=False).get_texts():
         text.set_parse_math(False)
     figure.savefig(path, dpi=100)
 
