@@ -103,6 +103,8 @@ def starting_values(ndim: int, cells: float, given: dict[str, Any]) -> dict[str,
             "cfl": tuning.cfl,
             "align": "rigid" if keeps_volume else "affine",
         }
+    if given.get("search_beta"):  # a wall would hold the bound at any βv; a fold breaks it too
+        values["strain_limit"] = 0.0
     if given.get("incompressible"):
         values["beta_w"] = 0.0
     return values

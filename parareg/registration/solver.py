@@ -23,6 +23,8 @@ from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample, resample_modes
 
+_SETTLED = 1e-4  # a relative decrease of the objective that is not worth another step
+
 
 class Solver:
     """Runs from `progress` and `unknowns`, and keeps both up to date.
@@ -92,14 +94,14 @@ class Solver:
         outcome = self._outcome(point)
         while True:
             done = len(progress.history) - progress.stage_start
-            if outcome.gradient_rel <= options.tolerance and done >= fewest:
+            met = outcome.gradient_rel <= options.tolerance
+            if met and done >= fewest and not self._on_plateau():
                 reason = StopReason.GRADIENT_TOLERANCE
                 break
             if done >= stage.iteration_limit(options):
-                reason = StopReason.ITERATION_LIMIT
+                reason = StopReason.GRADIENT_TOLERANCE if met else StopReason.ITERATION_LIMIT
                 break
             if (step := optimizer.step()) is None:
-                met = outcome.gradient_rel <= options.tolerance
                 reason = StopReason.GRADIENT_TOLERANCE if met else StopReason.LINE_SEARCH_FAILED
                 break
             point = optimizer.point
@@ -116,6 +118,13 @@ class Solver:
             unknowns.multiplier = point.loads[-1].stress()[0]
         progress.seconds = perf_counter() - started
         self.outcome = replace(outcome, stop_reason=reason)
+
+    def _on_plateau(self) -> bool:
+        """Near a saddle the gradient is small too, but Newton steps still lower the objective."""
+        rows, options = self.progress.history[self.progress.stage_start :], self._options
+        if options.optimizer == "lbfgs" or len(rows) < 2:
+            return False
+        return rows[-2].objective > (1 + max(options.tolerance**2, _SETTLED)) * rows[-1].objective
 
     def _review(self) -> Stage | None:
         """Look at the exported map, and decide whether to go on."""

@@ -18,8 +18,9 @@ def test_a_cheap_reference_row_of_the_hands(row):
     assert cells[-1] == "yes", cells
 
 
-def test_a_cheap_reference_row_of_the_brain_slices():
-    cells = reference.on_slices(reference.SLICES[1])
+@pytest.mark.parametrize("row", [0, 1], ids=["past-a-saddle", "direct"])
+def test_a_reference_row_of_the_brain_slices(row):
+    cells = reference.on_slices(reference.SLICES[row])
     assert cells[-1] == "yes", cells
 
 
