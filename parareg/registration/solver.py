@@ -24,6 +24,7 @@ from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample, resample_modes
 
 _SETTLED = 1e-4  # a relative decrease of the objective that is not worth another step
+_TRIAL_CHECK_EVERY = 5  # iterations
 
 
 class Solver:
@@ -98,7 +99,7 @@ class Solver:
             if met and done >= fewest and not self._on_plateau():
                 reason = StopReason.GRADIENT_TOLERANCE
                 break
-            if done >= stage.iteration_limit(options):
+            if done >= stage.iteration_limit(options) or self._is_lost_trial(done):
                 reason = StopReason.GRADIENT_TOLERANCE if met else StopReason.ITERATION_LIMIT
                 break
             if (step := optimizer.step()) is None:
@@ -125,6 +126,14 @@ class Solver:
         if options.optimizer == "lbfgs" or len(rows) < 2:
             return False
         return rows[-2].objective > (1 + max(options.tolerance**2, _SETTLED)) * rows[-1].objective
+
+    def _is_lost_trial(self, done: int) -> bool:
+        """A search's trial that has broken the bound is not worth finishing: it is the slowest."""
+        options = self._options
+        due = options.search_beta and done and done % _TRIAL_CHECK_EVERY == 0
+        if not due or self.grid is not self._grids[-1]:
+            return False
+        return schedule.shortfall(self._maps(self.unknowns.modes).regularity, options) is not None
 
     def _review(self) -> Stage | None:
         """Look at the exported map, and decide whether to go on."""
