@@ -149,7 +149,7 @@ class _Pose:
     @cached_property
     def normal_matrix(self) -> Array:
         weighted = self._changes * np.ravel(self.match.stiffness())
-        return np.asarray(weighted @ self._changes.T, float) * self._fit.grid.cell_volume
+        return np.asarray(weighted @ self._changes.T * self._fit.grid.cell_volume, float)
 
     @property
     def _hessian(self) -> Array:

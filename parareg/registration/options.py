@@ -96,7 +96,7 @@ class Options:
         1e-2, number("a number from 0 to below 1", lambda x: 0 <= x < 1), SOLVER,
         "stop at this gradient norm, relative to that at zero velocity",
     )  # fmt: skip
-    max_iterations: int = _option(8, count(0, 10**6), SOLVER, "the limit on each level")
+    max_iterations: int = _option(9, count(0, 10**6), SOLVER, "the limit on each level")
     time_steps: int | None = _option(
         None, count(1, 10**5), SOLVER, "a fixed number of time steps, in place of the CFL rule"
     )

@@ -21,7 +21,7 @@ _PRESETS = {
     ("paper", 2): _PAPER,
     ("paper", 3): _PAPER,
     ("default", 2): Preset(False, 1.0, 0, 384, 13),
-    ("default", 3): Preset(False, 0.6, 56, 192, 8),
+    ("default", 3): Preset(False, 0.6, 56, 192, 9),
     ("fast", 2): Preset(False, 0.7, 80, 192, 8),
     ("fast", 3): Preset(False, 0.42, 44, 96, 7),
 }
