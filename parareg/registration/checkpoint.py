@@ -20,6 +20,7 @@ _FREE_OPTIONS = {
     "moving_mask", "initial_transform", "initial_velocity",
 }  # fmt: skip
 _VALUES = ("weight", "multiplier", "stiffness")  # the unknowns that are not held as modes
+_SHORTEST_INTERVAL, _SHARE_OF_TIME = 300.0, 0.03
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ class Identity:
                 f"{path} is from another run: {'; '.join(differences)}. "
                 "Repeat that run's command, or start afresh with --overwrite or another folder"
             )
+
+
+def interval(chosen: float | None, last_cost: float = 0.0) -> float:
+    """The seconds until the next checkpoint: the user's, or enough to keep checkpoints cheap."""
+    return max(_SHORTEST_INTERVAL, last_cost / _SHARE_OF_TIME) if chosen is None else chosen
 
 
 def write(

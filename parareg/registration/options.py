@@ -114,9 +114,10 @@ class Options:
     process_grid: tuple[int, ...] | None = _option(
         None, rules.PROCESS_GRID, RUN, "P slabs, or P by Q pencils; by default chosen to fit"
     )
-    checkpoint_every: float = _option(
-        120.0, non_negative("SECONDS"), RUN, "the time between checkpoints; 0: every iteration"
-    )
+    checkpoint_every: float | None = _option(
+        None, non_negative("SECONDS"), RUN,
+        "the time between checkpoints; 0: every iteration; by default 300 or more",
+    )  # fmt: skip
     no_export: bool = _option(False, rules.FLAG, RUN, "write only result.h5 and summary.json")
     no_report: bool = _option(False, rules.FLAG, RUN, "do not draw report.png")
 

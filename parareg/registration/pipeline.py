@@ -161,18 +161,19 @@ class _Run:
         self, callback: Callable[[Iteration], object] | None, stop: Callable[[], bool] | None
     ) -> None:
         """Iterate to the end, with checkpoints on the way."""
-        comm, last_saved = self._comm, perf_counter()
+        comm, every = self._comm, self._options.checkpoint_every
+        due = perf_counter() + checkpoint.interval(every)
         for row in self._solver.iterations():
             with agreed(comm):
                 if callback:
                     callback(row)
                 stopping = bool(stop and stop())
             stopping = anywhere(comm, stopping)
-            overdue = perf_counter() - last_saved >= self._options.checkpoint_every
-            if self._folder and (anywhere(comm, overdue and comm.rank == 0) or stopping):
+            now = perf_counter()
+            if self._folder and (anywhere(comm, now >= due and comm.rank == 0) or stopping):
                 with self._clock.phase("checkpoints"):
                     self._save_checkpoint(self._folder)
-                last_saved = perf_counter()
+                due = perf_counter() + checkpoint.interval(every, perf_counter() - now)
             if stopping:
                 kept = (
                     f"; --resume goes on from {self._folder.path / CHECKPOINT}"

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import parareg
+from parareg.registration import checkpoint
 from parareg.registration.folder import claimed
 from support.commands import command, launch
 from support.images import QUICK, QUICK_FLAGS, once, save, save_pair, small_pair
@@ -161,3 +162,9 @@ def test_a_damaged_or_newer_checkpoint_is_refused_and_left_in_place(damage, caus
 def test_a_second_run_is_kept_out_of_a_folder(comm):
     with claimed("out", comm), pytest.raises(parareg.InputError, match="another run is writing"):
         parareg.register(*small_pair(2), output="out", overwrite=True, **QUICK)
+
+
+@pytest.mark.parametrize("cost", [0.1, 10, 1000])
+def test_checkpoints_take_under_a_twentieth_of_the_time_unless_the_user_says(cost):
+    assert cost / checkpoint.interval(None, cost) < 0.05
+    assert (checkpoint.interval(0, cost), checkpoint.interval(60, cost)) == (0, 60)
