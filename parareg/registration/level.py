@@ -17,7 +17,14 @@ from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.registration.options import Options
-from parareg.registration.presets import METRIC_SCALE, SOBOLEV_ORDERS, TUNING, stiffening, tightness
+from parareg.registration.presets import (
+    METRIC_SCALE,
+    SOBOLEV_ORDERS,
+    TUNING,
+    preset_for,
+    stiffening,
+    tightness,
+)
 from parareg.registration.pyramid import Images
 from parareg.registration.schedule import Stage
 from parareg.registration.state import Unknowns
@@ -78,7 +85,7 @@ class Level:
     ) -> None:
         self.grid, self.weight, self._options = grid, weight, options
         # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
-        as_given = options.preset == "paper"
+        as_given = preset_for(options.preset, grid.ndim).as_given
         self.stiffening = 1.0 if as_given else stiffening(options.regularizer, coarseness)
         blur = in_cells(grid, options.smoothing)
         self.fixed, self.moving = (grid.lines.smooth(image, blur) for image in images[:2])

@@ -92,18 +92,16 @@ class Solver:
         )
         # A warm start may meet the tolerance though the weights have changed, so it must step.
         fewest = int(bool(stage.round or stage.repairs or progress.trials))
-        outcome = self._outcome(point)
+        outcome, reason = self._outcome(point), StopReason.ITERATION_LIMIT
         while True:
             done = len(progress.history) - progress.stage_start
             met = outcome.gradient_rel <= options.tolerance
             if met and done >= fewest and not self._on_plateau():
-                reason = StopReason.GRADIENT_TOLERANCE
                 break
             if done >= stage.iteration_limit(options) or self._is_lost_trial(done):
-                reason = StopReason.GRADIENT_TOLERANCE if met else StopReason.ITERATION_LIMIT
                 break
             if (step := optimizer.step()) is None:
-                reason = StopReason.GRADIENT_TOLERANCE if met else StopReason.LINE_SEARCH_FAILED
+                reason = StopReason.LINE_SEARCH_FAILED
                 break
             point = optimizer.point
             outcome = self._outcome(point)
@@ -118,7 +116,9 @@ class Solver:
         if stage.divergence_bounds:
             unknowns.multiplier = point.loads[-1].stress()[0]
         progress.seconds = perf_counter() - started
-        self.outcome = replace(outcome, stop_reason=reason)
+        self.outcome = replace(
+            outcome, stop_reason=StopReason.GRADIENT_TOLERANCE if met else reason
+        )
 
     def _on_plateau(self) -> bool:
         """Near a saddle the gradient is small too, but Newton steps still lower the objective."""

@@ -40,9 +40,10 @@ class Sampler:
             field = Field(layout, field.values.astype("f" if single else "d", copy=False))
             halo = layout.indices(halo=2 if interpolation == "cubic" else 1)
             cells = [self._inside(index, axis) for axis, index in enumerate(halo)]
-            window = (self._spline_window if interpolation == "cubic" else Field.fetch)(
-                field, cells
-            )
+            if interpolation == "cubic":
+                window = self._spline_window(field, cells)
+            else:
+                window = field.fetch(cells)
         else:
             window = field.values
         self.dtype = window.dtype

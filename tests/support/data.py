@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.harness import DATA
+
 ROOT = Path(__file__).parents[2]
-DATA = Path(os.environ.get("PARAREG_DATA") or ROOT.parent / "shared" / "data")
 
 
 def require(available, reason):

@@ -1,12 +1,13 @@
 """The search for βv on the brain slices, beside the paper's runs and beside demons."""
 
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import parareg
 from benchmarks.harness import print_table
 from benchmarks.peer import demons
-from benchmarks.scores import score
+from benchmarks.scores import Scores, score
 from reproduction.reference import dice_as_in_paper, slices
 
 # The paper stops at this gradient too. L-BFGS finds the same minima in less time.
@@ -33,15 +34,21 @@ RUNS = (
 )
 
 
+@cache
+def demons_scores(fixed: Path, moving: Path) -> Scores:
+    """Those of demons on a pair, which several rows share."""
+    with TemporaryDirectory() as scratch:
+        field = Path(scratch, "demons.nii")
+        demons(str(fixed), str(moving), str(field))
+        return score(field, fixed, moving)
+
+
 def searched(name: str, regularizer: str, beta_w: float, bound: float, paper: str) -> list[object]:
     """The cells of one search."""
     fixed, moving, *labels = slices(name)
     model = {"regularizer": regularizer, "beta_w": beta_w, "search_beta": bound}
     result = parareg.register(fixed, moving, **model, **SETTINGS)
-    with TemporaryDirectory() as scratch:
-        field = Path(scratch, "demons.nii")
-        demons(str(fixed), str(moving), str(field))
-        theirs = score(field, fixed, moving)
+    theirs = demons_scores(fixed, moving)
     plain = result.evaluate(*labels, only="1-32")
     return [
         f"{name}, {regularizer}, {beta_w:g}, {bound:g}",

@@ -42,7 +42,7 @@ def reproduce(folder: Path) -> bool:
     header = ["ν", "Largest shear", "Reference", "Residual", "Transport solves", "Stop", "Folds"]
     print_table([*header, "Met"], rows)
     for name, pair in (("rectangles", sliding_rectangles(512)), ("vent", sliding_vent(512))):
-        results = {f"ν = {nu}": solve(pair, nu, levels=4, max_iterations=40) for nu in (0.5, 1, 5)}
+        results = {f"ν = {nu}": solve(pair, nu, max_iterations=40) for nu in (0.5, 1, 5)}
         path = folder / f"sliding-{name}.png"
         gallery.draw(results, path, "shear", shear_strain, cmap="magma_r", vmin=0, vmax=3)
     return all(row[-1] == "yes" for row in rows)
