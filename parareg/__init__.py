@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from parareg.errors import InputError, PararegError, RunError, StoppedError
 
 if TYPE_CHECKING:
-    from parareg.registration.options import Options
-    from parareg.registration.pipeline import register
-    from parareg.registration.result import Result, load
+    from parareg.settings.options import Options
+    from parareg.workflows.pair import register
+    from parareg.results.result import Result, load
 
 __version__ = "0.1.0"
 __all__ = [

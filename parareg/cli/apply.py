@@ -11,9 +11,9 @@ from parareg.errors import InputError
 from parareg.io.drafts import check_writable
 from parareg.io.images import split_dataset
 from parareg.io.points import read_points, write_points
-from parareg.registration import folder
-from parareg.registration.carrying import carry_points, warn
-from parareg.registration.result import Result, load
+from parareg.results import folder
+from parareg.results.carrying import carry_points, warn
+from parareg.results.result import Result, load
 from parareg.spectral.ranks import Comm, on_root
 
 EXAMPLES = """\

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from parareg.io.drafts import check_writable, write_bytes
 from parareg.spectral.ranks import Comm, on_root
-from parareg.sweep.plot import draw
-from parareg.sweep.study import Study
-from parareg.sweep.table import as_csv, rows_of
+from parareg.workflows.sweep.plot import draw
+from parareg.workflows.sweep.study import Study
+from parareg.workflows.sweep.table import as_csv, rows_of
 
 EXAMPLES = """\
 examples:

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from parareg.cli.register import register_and_report
-from parareg.demos.pairs import PAIRS, DemoPair
+from parareg.workflows.demos import PAIRS, DemoPair
 from parareg.errors import InputError
 from parareg.io.drafts import write_bytes
 from parareg.io.export import write_image
 from parareg.io.nifti_header import geometry_at
-from parareg.registration.folder import RESULT, claimed
-from parareg.registration.result import load
+from parareg.results.folder import RESULT, claimed
+from parareg.results.result import load
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Comm
 

@@ -9,8 +9,8 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from parareg.registration.evaluation import PROTOCOLS
-from parareg.registration.result import load
+from parareg.results.evaluation import PROTOCOLS
+from parareg.results.result import load
 from parareg.spectral.ranks import Comm
 
 EXAMPLES = """\

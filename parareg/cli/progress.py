@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from parareg.registration.state import Iteration
+from parareg.solve.state import Iteration
 
 if TYPE_CHECKING:
     from rich.status import Status

@@ -13,8 +13,8 @@ from parareg.cli.messages import say
 from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
 from parareg.io.images import ImageLike
-from parareg.registration.options import Options, flag
-from parareg.registration.pipeline import register
+from parareg.settings.options import Options, flag
+from parareg.workflows.pair import register
 from parareg.spectral.ranks import Comm
 
 EXAMPLES = """\

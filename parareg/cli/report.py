@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from parareg.registration.folder import REPORT
-from parareg.registration.result import load
+from parareg.results.folder import REPORT
+from parareg.results.result import load
 from parareg.spectral.ranks import Comm
 
 EXAMPLES = """\

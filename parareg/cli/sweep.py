@@ -11,8 +11,8 @@ from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
 from parareg.errors import InputError, RunError, StoppedError
 from parareg.spectral.ranks import Comm, anywhere, on_root
-from parareg.sweep.running import announce, perform
-from parareg.sweep.study import Run, Study
+from parareg.workflows.sweep.running import announce, perform
+from parareg.workflows.sweep.study import Run, Study
 
 EXAMPLES = """\
 examples:

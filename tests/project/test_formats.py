@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import parareg
-from parareg.registration.store import FORMAT_VERSION
+from parareg.results.store import FORMAT_VERSION
 from support.commands import command
 from support.data import ROOT
 

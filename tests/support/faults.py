@@ -16,7 +16,7 @@ from parareg.cli.main import main
 from parareg.cli.progress import ProgressTable
 from parareg.io import hdf5, nifti, stream
 from parareg.model.transport import Transport
-from parareg.registration import domain
+from parareg.prepare import domain
 
 PLACES = {
     "reading": (nifti, "_stream"),

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from parareg.demos.pairs import blobs
+from parareg.workflows.demos import blobs
 from parareg.spectral.ranks import on_root
 
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # the NIfTI matrix under which ITK's axes are the array's

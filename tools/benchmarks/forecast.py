@@ -7,8 +7,8 @@ from math import log2
 
 from benchmarks.harness import ask_worker, print_table
 from benchmarks.traffic import Traffic, modelled
-from parareg.registration.memory import GB, START_UP_BYTES, Budget, image_bytes, working_blocks
-from parareg.registration.options import Options
+from parareg.solve.memory import GB, START_UP_BYTES, Budget, image_bytes, working_blocks
+from parareg.settings.options import Options
 from parareg.spectral.decomposition import largest_process_grid
 
 PROCESS_GRIDS = {2: [(2,)], 4: [(4,), (2, 2)], 8: [(8,), (4, 2)]}

@@ -15,11 +15,11 @@ from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.model.transport import Transport
 from parareg.optimize.lbfgs import LBFGS, MEMORY
-from parareg.registration import memory, schedule
-from parareg.registration.level import Level
-from parareg.registration.options import Options
-from parareg.registration.pyramid import Images
-from parareg.registration.state import Unknowns
+from parareg.solve import memory, schedule
+from parareg.solve.level import Level
+from parareg.settings.options import Options
+from parareg.prepare.pyramid import Images
+from parareg.solve.state import Unknowns
 from parareg.spectral.grid import Grid
 
 _STEPS = 2

@@ -10,7 +10,7 @@ from typing import Any
 
 import parareg
 from benchmarks.harness import data, print_table
-from parareg.registration.state import Iteration
+from parareg.solve.state import Iteration
 
 TEXTBOOK = {"preconditioner": "spectral", "time_steps": 512}
 FASTEST = {"optimizer": "lbfgs", "precision": "single", "levels": 6, "tolerance": 0.05, "cfl": 1.7}

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import parareg
 from parareg.analysis.report import draw_grid, show
 from parareg.analysis.views import View
-from parareg.registration.reporting import views_of
+from parareg.results.reporting import views_of
 
 
 def draw(

@@ -7,7 +7,7 @@ import numpy as np
 import parareg
 from benchmarks.harness import print_table
 from parareg.analysis.views import View
-from parareg.demos.pairs import DemoPair, sliding_rectangles, sliding_vent
+from parareg.workflows.demos import DemoPair, sliding_rectangles, sliding_vent
 from reproduction import gallery
 
 REFERENCE_SHEAR = {0.5: 0.83, 1: 1.08, 3: 2.06, 5: 3.13}  # at 256², by an independent solver

@@ -1,1 +1,0 @@
-"""Pairs that need no download, for demos, tests and benchmarks."""

@@ -1,0 +1,1 @@
+"""The linear stage: starts, and the rigid or affine fit."""

@@ -1,0 +1,165 @@
+"""The solve's periodic box: a crop and padding of an image's grid, and the images on it."""
+
+from dataclasses import dataclass
+from math import ceil, pi, prod
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis.points import lattice, tabulate, within
+from parareg.io.geometry import Geometry
+from parareg.prepare.scan import Scan
+from parareg.spectral.decomposition import (
+    fast_size,
+    largest_process_grid,
+    nearest_fast_size,
+    smooth_size,
+)
+from parareg.spectral.field import Shape
+from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array, Comm
+from parareg.spectral.sampler import Sampler
+
+# Margins are shares of the foreground's length. Where content meets the border, the wider one
+# keeps the opposite sides from pulling at each other through the periodic box.
+_EMPTY_MARGIN, _CUT_MARGIN = 0.04, 0.12
+_FEWEST_MARGIN_CELLS = 3
+_FEWEST_CELLS = 8
+FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work that they share
+
+
+@dataclass(frozen=True)
+class Domain:
+    """`shape` cells of `image`'s grid, from index `start`. `length` millimetres count as 2π."""
+
+    image: Geometry
+    start: Shape
+    shape: Shape
+    length: float
+    margins: Shape  # cells on each side, over which images fade to their background
+
+    @classmethod
+    def whole(cls, image: Geometry) -> "Domain":
+        """The image itself, taken as periodic."""
+        none = (0,) * image.ndim
+        return cls(
+            image, none, image.shape, float(max(np.multiply(image.shape, image.spacing))), none
+        )
+
+    @classmethod
+    def around(cls, image: Geometry, box: Array, length: float, cell: float) -> "Domain":
+        """The cells of `box` with margins, in sizes that suit a finest level of `cell` mm."""
+        start, shape, margins = [], [], []
+        for axis, (first, last) in enumerate(box.T.tolist()):
+            size, spacing = image.shape[axis], image.spacing[axis]
+            share = _CUT_MARGIN if first == 0 or last == size - 1 else _EMPTY_MARGIN
+            margin = max(ceil(share * length / spacing - 1e-3), _FEWEST_MARGIN_CELLS)
+            needed = last - first + 1 + 2 * margin
+            shape.append(fast_size(needed) if cell < 1.1 * spacing else smooth_size(needed))
+            # An odd cell goes to the same side in the world, however the image is stored.
+            direction = image.matrix[:-1, axis]
+            ascending = direction[np.abs(direction).argmax()] > 0
+            start.append(first - margin - (shape[-1] - needed + int(ascending)) // 2)
+            margins.append(margin)
+        return cls(image, tuple(start), tuple(shape), length, tuple(margins))
+
+    @property
+    def unit(self) -> float:
+        """The millimetres in one unit of the model's length."""
+        return self.length / (2 * pi)
+
+    def level_shape(self, cell: float) -> Shape:
+        """A fast grid with cells of about `cell` mm, and no finer than the image."""
+        return tuple(
+            min(size, nearest_fast_size(max(size * spacing / cell, _FEWEST_CELLS)))
+            if cell > 1.001 * spacing
+            else size
+            for size, spacing in zip(self.shape, self.image.spacing, strict=True)
+        )
+
+    def geometry(self, shape: Shape) -> Geometry:
+        """Where a grid of `shape` cells over the box lies in the world."""
+        ratio = np.divide(self.shape, shape)
+        to_image = np.diag([*ratio, 1.0])
+        to_image[:-1, -1] = np.add(self.start, (ratio - 1) / 2)
+        return Geometry(shape, self.image.matrix @ to_image)
+
+    def grid(
+        self,
+        comm: Comm,
+        shape: Shape,
+        dtype: np.dtype[np.floating],
+        process_grid: Shape | None = None,
+        *,
+        tuned: bool = True,
+    ) -> Grid:
+        """A grid over the box, by default on as many ranks as it can keep busy. Collective."""
+        lengths = np.multiply(self.shape, self.image.spacing) / self.unit
+        useful = min(comm.size, max(1, prod(shape) // FEWEST_POINTS_PER_RANK))
+        parts = process_grid or largest_process_grid(shape, useful)
+        return Grid(comm, shape, lengths.tolist(), dtype, parts, tuned=tuned)
+
+    def sample(self, scan: Scan, linear: Array, grid: Grid) -> Array:
+        """A scan at linear(x), fading to its background towards the box's faces. Collective."""
+        to_scan = inv(scan.geometry.matrix) @ linear @ self.geometry(grid.shape).matrix
+        sample = Sampler(scan.values)
+        offsets = _subsamples(to_scan)
+
+        def at(rows: slice) -> Array:
+            indices = lattice(grid.layout, to_scan, rows)
+            values = np.mean([sample(indices + offset) for offset in offsets], axis=0)
+            if not scan.is_cut_off:
+                values[~within(scan.geometry.shape, indices)] = scan.background
+            return np.asarray(values)
+
+        _ = scan.is_cut_off  # collective, so settle it before the chunks
+        values = tabulate(grid.layout, at, grid.dtype).values
+        if any(self.margins):
+            values -= scan.background
+            sides = zip(np.ix_(*grid.layout.indices()), grid.shape, self.margins, strict=True)
+            for index, size, margin in sides:
+                inward = np.minimum(index, size - 1 - index) + 0.5
+                values *= (np.sin(pi / 2 * np.minimum(inward / (0.6 * margin), 1)) ** 2).astype(
+                    grid.dtype
+                )
+            values += scan.background
+        return values
+
+    def sample_weight(self, scan: Scan, linear: Array, grid: Grid) -> Array | None:
+        """Where a scan counts at linear(x): in its view and its mask. None if everywhere."""
+        to_world = linear @ self.geometry(grid.shape).matrix
+        views = [scan.geometry] if scan.is_cut_off and any(self.margins) else []
+        mask = scan.mask
+        if not views and mask is None:
+            return None
+        sample = Sampler(mask.values, "nearest") if mask else None
+
+        def at(rows: slice) -> Array:
+            counts = np.ones((rows.stop - rows.start, *grid.local_shape[1:]), bool)
+            for view in views:
+                counts &= within(
+                    view.shape, lattice(grid.layout, inv(view.matrix) @ to_world, rows)
+                )
+            if mask and sample:
+                indices = lattice(grid.layout, inv(mask.geometry.matrix) @ to_world, rows)
+                counts &= sample(indices) > 0
+            return counts
+
+        return tabulate(grid.layout, at, grid.dtype).values
+
+
+def _subsamples(to_scan: Array) -> list[Array]:
+    """Offsets over one cell, to average a scan that is much finer and would alias."""
+    steps = to_scan[:-1, :-1]
+    counts = np.clip(np.linalg.norm(steps, axis=0) + 0.25, 1, 4).astype(int)
+    shape = (-1, *(1,) * len(steps))
+    return [
+        (steps @ ((np.array(i) + 0.5) / counts - 0.5)).reshape(shape) for i in np.ndindex(*counts)
+    ]
+
+
+def foreground_length(scan: Scan) -> tuple[Array, float]:
+    """The box of a scan's foreground on its own grid, and its longest side in mm. Collective."""
+    geometry, box = scan.geometry, scan.own_box
+    sides = np.maximum(box[1] - box[0] + 1, np.minimum(geometry.shape, _FEWEST_CELLS))
+    return box, float(max(sides * geometry.spacing))

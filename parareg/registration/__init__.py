@@ -1,1 +1,0 @@
-"""A whole registration: prepare, align, solve level by level, checkpoint, return the result."""

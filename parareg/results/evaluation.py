@@ -1,0 +1,135 @@
+"""A result judged by label maps, and by the regularity of its map. Collective."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import prod
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parareg.analysis import overlap
+from parareg.analysis.jacobian import regularity
+from parareg.analysis.mapping import Mapping, resampled
+from parareg.analysis.overlap import Overlap
+from parareg.errors import InputError
+from parareg.io.geometry import Geometry
+from parareg.io.images import ImageLike, open_image
+from parareg.results.carrying import label_map, placement
+from parareg.solve.memory import GB, available_bytes
+from parareg.results.store import Placed
+from parareg.spectral.field import Field
+from parareg.spectral.ranks import Comm, anywhere
+
+if TYPE_CHECKING:
+    from parareg.results.result import Result
+
+PROTOCOLS = ("nearest", "paper")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some label numbers."""
+
+    spans: tuple[range, ...]
+
+    @classmethod
+    def of(cls, labels: str | Iterable[int]) -> "Selection":
+        """From numbers, or from text such as 1-32,40."""
+        parts = labels.split(",") if isinstance(labels, str) else map(str, labels)
+        found = [re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", part, re.ASCII) for part in parts]
+        spans = tuple(range(int(m[1]), int(m[2] or m[1]) + 1) if m else range(0) for m in found)
+        if not spans or not all(spans):
+            raise InputError(f"--only must list labels like 1-32,40, not {labels!r}")
+        return cls(spans)
+
+    def __contains__(self, label: object) -> bool:
+        return any(label in span for span in self.spans)
+
+
+def evaluate(
+    result: "Result",
+    fixed_labels: ImageLike,
+    moving_labels: ImageLike,
+    protocol: str,
+    only: str | Iterable[int] | None,
+) -> dict[str, Any]:
+    """What `parareg evaluate --json` prints."""
+    if protocol not in PROTOCOLS:
+        raise InputError(f"--protocol must be {' or '.join(PROTOCOLS)}, not {protocol!r}")
+    wanted = None if only is None else Selection.of(only)
+    fixed = _read(fixed_labels, "fixed labels", result.fixed, wanted, result.comm)
+    moving = _read(moving_labels, "moving labels", result.moving, wanted, result.comm)
+    mapping = result.mapping()
+    compare = _as_in_paper if protocol == "paper" else _by_nearest
+    scores = compare(fixed, moving, mapping)
+    measured = regularity(mapping, result.placed("foreground").field)
+    return {
+        "protocol": protocol,
+        **scores,
+        "det_f": measured.det_f._asdict(),
+        "distance_from_identity": measured.distance_from_identity._asdict(),
+        "folds": measured.folds,
+    }
+
+
+def _by_nearest(fixed: Placed, moving: Placed, mapping: Mapping) -> dict[str, Any]:
+    ours, theirs = (overlap.label_counts(side.field) for side in (fixed, moving))
+    labels: dict[str, Any] = {
+        str(name): {
+            "missing_from": "fixed" if not ours[name] else "moving" if not theirs[name] else None
+        }
+        for name in sorted(ours | theirs)
+    }
+    union, mean = {}, {}
+    for when in ("before", "after"):
+        move = resampled if when == "before" else mapping.pull
+        moved = move(*moving, fixed.geometry, "nearest").redistribute(fixed.field.layout)
+        found = overlap.overlaps(fixed.field, moved)
+        for name, entry in labels.items():
+            entry[when] = found.get(int(name), Overlap(0, 0, 0)).measures()
+        union[when] = overlap.region_overlap(fixed.field, moved).measures()
+        mean[when] = fmean(labels[str(name)][when]["dice"] for name in ours)
+    return {"union": union, "mean_label_dice": mean, "labels": labels}
+
+
+def _as_in_paper(fixed: Placed, moving: Placed, mapping: Mapping) -> dict[str, Any]:
+    comm, grid = fixed.field.layout.comm, fixed.geometry
+    voxels = max(prod(side.geometry.shape) for side in (fixed, moving))
+    needed = 3 * 4 * voxels * overlap.REFINEMENT**grid.ndim / comm.size
+    if needed > available_bytes(comm):
+        raise InputError(
+            f"--protocol paper needs {needed / GB:.3g} GB per rank for its finer grid, more than "
+            "is free; use more nodes, or leave the option out"
+        )
+
+    def region(values: Field) -> Field:
+        return Field(values.layout, values.values >= 0.5)
+
+    reference = region(resampled(*overlap.smoothed_finely(*fixed), grid))
+    fine = overlap.smoothed_finely(*moving)
+    moved = {"before": resampled(*fine, grid), "after": mapping.pull(*fine, grid)}
+    union = {
+        when: overlap.region_overlap(reference, region(moved[when])).measures() for when in moved
+    }
+    return {"union": union, "mean_label_dice": None, "labels": {}}
+
+
+def _read(
+    given: ImageLike, role: str, grid: Geometry, wanted: Selection | None, comm: Comm
+) -> Placed:
+    image = open_image(given, comm, labels=True, role=role)
+    geometry = placement(image, grid)
+    labels = label_map(image.name, image.read(colour=True))
+    if labels.values.dtype.kind == "f":
+        labels = Field(labels.layout, np.nan_to_num(labels.values, posinf=0, neginf=0))
+        if anywhere(comm, (labels.values % 1).any()):
+            raise InputError(
+                f"{image.name} holds fractions, so it is no label map; give the {role}"
+            )
+    if wanted:
+        labels = overlap.keeping(labels, wanted)
+    if not anywhere(comm, labels.values.any()):
+        raise InputError(f"{image.name} has no labels{' among those of --only' if wanted else ''}")
+    return Placed(labels, geometry)

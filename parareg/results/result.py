@@ -1,0 +1,294 @@
+"""The result of a registration, in memory or in a folder."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from parareg.analysis.mapping import Mapping
+from parareg.errors import InputError
+from parareg.io.export import warped_suffix, write_displacement, write_image
+from parareg.io.geometry import Geometry
+from parareg.io.hdf5 import StoredFile, write_file
+from parareg.io.images import ImageLike
+from parareg.io.transforms import write_affine
+from parareg.results import folder as names
+from parareg.results.carrying import carry_image, carry_points, warn
+from parareg.results.evaluation import evaluate
+from parareg.results.folder import Folder, claimed
+from parareg.prepare.pair import Pair
+from parareg.results.reporting import write_report
+from parareg.results.store import Placed, file_attributes, require_format
+from parareg.spectral.field import Layout
+from parareg.spectral.ranks import Array, Comm, on_root
+
+if TYPE_CHECKING:
+    from parareg.results.summary import Clock
+
+FIELDS = (
+    "velocity",
+    "deformation_gradient",
+    "displacement",
+    "inverse_displacement",
+    "jacobian",
+    "foreground",
+    "warped",
+)
+
+
+class Result:
+    """A map between two images. Every method and array property is collective.
+
+    The array properties are whole on every rank, which suits small data; `placed` gives a
+    rank's own block.
+
+    Attributes:
+        comm: The communicator.
+        fixed: The fixed image's grid.
+        moving: The moving image's grid.
+        linear: The linear stage, a homogeneous matrix from fixed to moving LPS millimetres.
+        summary: What summary.json holds.
+        history: One dictionary per iteration.
+        pair: The input images, unless the result was loaded from a folder.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        fixed: Geometry,
+        moving: Geometry,
+        linear: Array,
+        summary: dict[str, Any],
+        history: list[dict[str, Any]],
+        fields: dict[str, Placed] | Path,
+        pair: Pair | None = None,
+    ) -> None:
+        self.comm, self.fixed, self.moving, self.linear, self.pair = (
+            comm,
+            fixed,
+            moving,
+            linear,
+            pair,
+        )
+        self.summary: dict[str, Any] = json.loads(json.dumps(summary))
+        self.history: list[dict[str, Any]] = json.loads(json.dumps(history))
+        self._fields = fields
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return (
+            f"<Result {'x'.join(map(str, self.fixed.shape))}: {summary['stop_reason']} after "
+            f"{summary['iterations']} iterations, residual {summary['residual_rel']:.3g}, "
+            f"{summary['jacobian']['folds']} folds>"
+        )
+
+    @property
+    def velocity(self) -> Array:
+        """(d, ...) on the solve's grid, in millimetres along that grid's axes."""
+        return self.placed("velocity").field.gather()
+
+    @property
+    def deformation_gradient(self) -> Array:
+        """(d, d, ...): F of the deformable part, on the solve's grid and in its frame."""
+        return self.placed("deformation_gradient").field.gather()
+
+    @property
+    def displacement(self) -> Array:
+        """(d, ...) on the fixed grid, in LPS millimetres: warped(x) = moving(x + u(x))."""
+        return self.placed("displacement").field.gather()
+
+    @property
+    def inverse_displacement(self) -> Array:
+        """(d, ...) on the moving grid, in LPS millimetres."""
+        return self.placed("inverse_displacement").field.gather()
+
+    @property
+    def jacobian(self) -> Array:
+        """det ∇y of the whole map, on the fixed grid."""
+        return self.placed("jacobian").field.gather()
+
+    @property
+    def warped(self) -> Array:
+        """The moving image on the fixed grid."""
+        return self.placed("warped").field.gather()
+
+    def placed(self, name: str) -> Placed:
+        """This rank's block of one of `FIELDS`. A loaded result reads it anew each time."""
+        if isinstance(self._fields, dict):
+            return self._fields[name]
+        with StoredFile(self._fields, self.comm) as stored:
+            if json.loads(stored.text("geometry"))["stamp"] != self._stamp:
+                raise InputError(
+                    f"{self._fields} has been replaced since it was loaded; load it again"
+                )
+            geometry = self.moving if name == "inverse_displacement" else self.fixed
+            if name in ("velocity", "deformation_gradient"):
+                shape = stored.shape(name)[-self.fixed.ndim :]
+                geometry = Geometry(shape, stored.attributes(name)["voxel_to_world"])
+            return Placed(stored.field(name, Layout.balanced(self.comm, geometry.shape)), geometry)
+
+    def mapping(self, *, inverse: bool = False) -> Mapping:
+        """The map from fixed to moving points, which pulls images the other way; or its inverse."""
+        if inverse:
+            return Mapping(*self.placed("inverse_displacement"), np.linalg.inv(self.linear))
+        return Mapping(*self.placed("displacement"), self.linear)
+
+    def warp(
+        self,
+        image: ImageLike,
+        *,
+        labels: bool = False,
+        inverse: bool = False,
+        reference: ImageLike | None = None,
+        interpolation: str | None = None,
+        fill: float | None = None,
+        output: str | os.PathLike[str] | None = None,
+    ) -> Array | None:
+        """Carry an image or a series from the moving space to the fixed one.
+
+        Args:
+            image: A path, or an array on the moving grid with any frames on its fourth axis.
+            labels: Keep the values exact, and fill with 0.
+            inverse: Go from the fixed space to the moving one.
+            reference: An image whose grid the output takes.
+            interpolation: "linear", "cubic" or "nearest".
+            fill: The value outside the image; by default its background.
+            output: A file to write, in place of returning the whole array.
+        """
+        return carry_image(
+            self,
+            image,
+            labels=labels,
+            inverse=inverse,
+            reference=reference,
+            interpolation=interpolation,
+            fill=fill,
+            output=output,
+        )
+
+    def warp_points(self, points: ArrayLike, *, inverse: bool = False, ras: bool = False) -> Array:
+        """Carry (n, d) points from the moving space to the fixed one, or back if `inverse`.
+
+        They are LPS millimetres, or RAS if `ras`; for pictures, the column and the row; for
+        arrays, the indices times the spacing.
+        """
+        moved, outside = carry_points(self, points, inverse=inverse, ras=ras)
+        if outside.any():
+            warn(self.comm, f"{outside.sum()} of {outside.size} points lie outside the image")
+        return moved
+
+    def evaluate(
+        self,
+        fixed_labels: ImageLike,
+        moving_labels: ImageLike,
+        *,
+        protocol: str = "nearest",
+        only: str | Iterable[int] | None = None,
+    ) -> dict[str, Any]:
+        """The overlap of the labels, or `only` some, before and after; and the map's regularity."""
+        return evaluate(self, fixed_labels, moving_labels, protocol, only)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        fixed: ImageLike | None = None,
+        moving: ImageLike | None = None,
+    ) -> None:
+        """Draw the report as a PNG file. Give the images if they have moved, or were arrays."""
+        write_report(self, Path(path), fixed, moving)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write what `parareg register` writes. An earlier result is replaced only if asked."""
+        with claimed(path, self.comm) as folder:
+            if not overwrite:
+                folder.require_unused()
+            self.write(folder)
+            folder.remove(names.CHECKPOINT)
+
+    def write(self, folder: Folder, clock: "Clock | None" = None) -> None:
+        """Write into a folder that is held; the summary comes last, with `clock`'s final times."""
+        comm, path, options = self.comm, folder.path, self.summary["options"]
+        fields = {name: self.placed(name) for name in FIELDS}
+        geometry = {
+            "fixed": self.fixed.to_json(),
+            "moving": self.moving.to_json(),
+            "stamp": self._stamp,
+        }
+        texts = {
+            "geometry": geometry,
+            "options": options,
+            "history": self.history,
+            "summary": self.summary,
+        }
+        folder.clear_result()
+        write_file(
+            path / names.RESULT,
+            comm,
+            {name: placed.field for name, placed in fields.items()},
+            attributes=file_attributes(fields),
+            arrays={"linear_transform": self.linear},
+            texts={name: json.dumps(content) for name, content in texts.items()},
+        )
+        if not options["no_export"]:
+            warped = fields["warped"]
+            write_image(
+                path / f"warped{warped_suffix(self.fixed, warped.field.values.dtype)}", *warped
+            )
+            write_displacement(path / names.DISPLACEMENT, *fields["displacement"])
+            write_displacement(path / names.INVERSE, *fields["inverse_displacement"])
+            write_image(path / names.JACOBIAN, *fields["jacobian"])
+            write_affine(path / names.LINEAR, self.linear, comm)
+            inputs = self.summary["inputs"]
+            if not options["no_report"] and (self.pair or (inputs["fixed"] and inputs["moving"])):
+                try:
+                    self.report(path / names.REPORT)
+                except InputError as error:  # an input has gone, which must not cost the result
+                    warn(comm, f"no {names.REPORT} was drawn: {error}")
+        if clock:
+            self.summary |= clock.usage(comm, self.summary["seconds"]["solve"])
+        folder.write_summary(self.summary)
+
+    @property
+    def _stamp(self) -> str:
+        """Tells this result from any other that may take its file's place."""
+        return json.dumps(
+            [self.summary[key] for key in ("fingerprints", "objective_rel", "jacobian")]
+        )
+
+
+def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Result:
+    """Open the result in a folder, or a result.h5. Fields are read when needed. Collective."""
+    comm = comm or MPI.COMM_WORLD
+
+    def locate() -> tuple[Path, dict[str, Any]]:
+        given = Path(path).absolute()
+        file = given if given.is_file() else given / names.RESULT
+        if not file.exists():
+            unfinished = file.with_name(names.CHECKPOINT).exists()
+            remedy = (
+                "finish its run with --resume"
+                if unfinished
+                else "give the folder that register wrote"
+            )
+            raise InputError(f"{path} holds no {names.RESULT}; {remedy}")
+        try:  # result.h5 has the summary too, but not the time that writing it took
+            later = json.loads(file.with_name(names.SUMMARY).read_bytes())
+            return file, {key: later[key] for key in ("seconds", "sent", "peak_memory_mb")}
+        except (OSError, ValueError, KeyError, TypeError):
+            return file, {}
+
+    file, usage = on_root(comm, locate)
+    with StoredFile(file, comm) as stored:
+        require_format(stored, file)
+        geometry, summary, history = (
+            json.loads(stored.text(n)) for n in ("geometry", "summary", "history")
+        )
+        linear = stored.array("linear_transform")
+    fixed, moving = (Geometry.from_json(geometry[side]) for side in ("fixed", "moving"))
+    return Result(comm, fixed, moving, linear, summary | usage, history, file)

@@ -1,0 +1,1 @@
+"""Options as given, settings as chosen, and every tuned constant with its reason."""

@@ -1,0 +1,1 @@
+"""The deformation: levels and stages, searches and repairs, and the memory plan."""

@@ -1,0 +1,228 @@
+"""The solve: one stage after another, one iteration at a time. Everything here is collective."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from math import isfinite, sqrt
+from time import perf_counter
+
+from parareg.errors import RunError
+from parareg.model.objective import Evaluation
+from parareg.model.tape import Storage
+from parareg.optimize.lbfgs import LBFGS
+from parareg.optimize.newton import NewtonKrylov
+from parareg.optimize.problem import StopReason
+from parareg.solve import schedule
+from parareg.solve.level import Level, frozen_weight
+from parareg.solve.maps import Maps
+from parareg.settings.options import Options
+from parareg.prepare.pyramid import Images
+from parareg.solve.schedule import Stage, Trial
+from parareg.solve.state import Iteration, Outcome, Progress, Unknowns
+from parareg.spectral.field import Field
+from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array
+from parareg.spectral.resample import resample, resample_modes
+
+_SETTLED = 1e-4  # a relative decrease of the objective that is not worth another step
+_TRIAL_CHECK_EVERY = 5  # iterations
+
+
+class Solver:
+    """Runs from `progress` and `unknowns`, and keeps both up to date.
+
+    `grids` run from coarse to fine, and `images` lie on the last. `capacity` says how many blocks
+    of a grid a trajectory may take, and `maps` exports the maps of a velocity's modes.
+    """
+
+    outcome: Outcome
+
+    def __init__(
+        self,
+        grids: list[Grid],
+        images: Images,
+        options: Options,
+        capacity: Callable[[Grid], float],
+        maps: Callable[[Array], Maps],
+        progress: Progress,
+        unknowns: Unknowns,
+        *,
+        resumed: bool = False,
+    ) -> None:
+        self.progress, self.unknowns = progress, unknowns
+        self._grids, self._images, self._options = grids, images, options
+        self._capacity, self._maps = capacity, maps
+        self._level = self._enter_level()
+        if not resumed:  # a first guess may have a divergence that the model forbids
+            unknowns.modes = self._level.admissible(unknowns.modes)
+
+    @property
+    def grid(self) -> Grid:
+        """The current level's grid."""
+        return self._grids[self.progress.stage.level]
+
+    def iterations(self) -> Iterator[Iteration]:
+        """Solve, pausing after each iteration in a state that a checkpoint can hold."""
+        if self._options.linear_only:
+            self.outcome = Outcome(StopReason.LINEAR_ONLY, self._options.beta_v)
+            return
+        while True:
+            yield from self._optimize()
+            stage = schedule.next_planned(self.progress.stage, len(self._grids)) or self._review()
+            if stage is None:
+                return
+            self._begin(stage)
+
+    def _optimize(self) -> Iterator[Iteration]:
+        progress, unknowns, options = self.progress, self.unknowns, self._options
+        level, stage = self._level, progress.stage
+        started = perf_counter() - progress.seconds
+        if level.identical and not level.grid.mode_inner(unknowns.modes, unknowns.modes):
+            self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, stage.beta_v, 0, 0, 0)
+            return
+        storage = Storage(level.grid, self._capacity(level.grid))
+        objective = level.objective(stage, unknowns, storage, progress.stepping, progress.work)
+        point = objective.evaluate(unknowns.modes, progress.time_steps)
+        if not isfinite(point.value):
+            progress.stepping.check(point.rate, blew_up=True)
+            raise RunError("the transport is unstable at any time step; raise --beta-v")
+        optimizer = (
+            LBFGS(objective, point, unknowns.pairs)
+            if options.optimizer == "lbfgs"
+            else NewtonKrylov(objective, point, level.at_rest[1] or 1.0)
+        )
+        # A warm start may meet the tolerance though the weights have changed, so it must step.
+        fewest = int(bool(stage.round or stage.repairs or progress.trials))
+        outcome, reason = self._outcome(point), StopReason.ITERATION_LIMIT
+        while True:
+            done = len(progress.history) - progress.stage_start
+            met = outcome.gradient_rel <= options.tolerance
+            if met and done >= fewest and not self._on_plateau():
+                break
+            if done >= stage.iteration_limit(options) or self._is_lost_trial(done):
+                break
+            if (step := optimizer.step()) is None:
+                reason = StopReason.LINE_SEARCH_FAILED
+                break
+            point = optimizer.point
+            outcome = self._outcome(point)
+            unknowns.modes, progress.time_steps = point.x, point.steps
+            if isinstance(optimizer, LBFGS):
+                unknowns.pairs = list(optimizer.pairs)
+            progress.seconds = perf_counter() - started
+            progress.history.append(self._row(point, outcome, *step))
+            yield progress.history[-1]
+            started = perf_counter() - progress.seconds
+        progress.stepping.check(point.rate)
+        if stage.divergence_bounds:
+            unknowns.multiplier = point.loads[-1].stress()[0]
+        progress.seconds = perf_counter() - started
+        self.outcome = replace(
+            outcome, stop_reason=StopReason.GRADIENT_TOLERANCE if met else reason
+        )
+
+    def _on_plateau(self) -> bool:
+        """Near a saddle the gradient is small too, but Newton steps still lower the objective."""
+        rows, options = self.progress.history[self.progress.stage_start :], self._options
+        if options.optimizer == "lbfgs" or len(rows) < 2:
+            return False
+        return rows[-2].objective > (1 + max(options.tolerance**2, _SETTLED)) * rows[-1].objective
+
+    def _is_lost_trial(self, done: int) -> bool:
+        """A search's trial that has broken the bound is not worth finishing: it is the slowest."""
+        options = self._options
+        due = options.search_beta and done and done % _TRIAL_CHECK_EVERY == 0
+        if not due or self.grid is not self._grids[-1]:
+            return False
+        return schedule.shortfall(self._maps(self.unknowns.modes).regularity, options) is not None
+
+    def _review(self) -> Stage | None:
+        """Look at the exported map, and decide whether to go on."""
+        progress, unknowns, options = self.progress, self.unknowns, self._options
+        unknowns.pairs = []  # makes room for the export
+        maps = self._maps(unknowns.modes)
+        measured = maps.regularity
+        sound = schedule.shortfall(measured, options) is None
+        if not options.search_beta:
+            return None if sound else self._repair(maps)
+        iterations = len(progress.history) - sum(trial.iterations for trial in progress.trials)
+        progress.trials.append(
+            Trial(
+                progress.stage.beta_v,
+                measured.det_f.min,
+                sound,
+                iterations,
+                self.outcome.residual_rel,
+            )
+        )
+        if sound:
+            progress.best, unknowns.best_modes = self.outcome, unknowns.modes
+        elif progress.best and unknowns.best_modes is not None:
+            self.outcome, unknowns.modes = progress.best, unknowns.best_modes
+        beta_v = schedule.next_beta(progress.trials)
+        if beta_v is None or self.outcome.stop_reason == StopReason.IDENTICAL_IMAGES:
+            return None
+        return replace(progress.stage, beta_v=beta_v)
+
+    def _repair(self, maps: Maps) -> Stage | None:
+        """Stiffen the velocity along the paths of the voxels that fall short."""
+        stage = schedule.next_repair(self.progress.stage, self._options)
+        if stage:
+            paths = maps.paths_outside(*schedule.safe_range(self._options))
+            before = self.unknowns.stiffness
+            self.unknowns.stiffness = schedule.stiffened(0.0 if before is None else before, paths)
+        return stage
+
+    def _begin(self, stage: Stage) -> None:
+        progress, coarse, old = self.progress, self.grid, self.unknowns
+        progress.stage, progress.stage_start = stage, len(progress.history)
+        progress.time_steps = 0
+        if (fine := self.grid) is coarse:
+            return
+        started = perf_counter()
+        self.unknowns = Unknowns(
+            resample_modes(Field(coarse.mode_layout, old.modes), coarse.shape, fine),
+            multiplier=None if old.multiplier is None else resample(old.multiplier, coarse, fine),
+        )
+        coarse.close()
+        self._level = self._enter_level()
+        progress.seconds += perf_counter() - started
+
+    def _enter_level(self) -> Level:
+        grid, unknowns, images = self.grid, self.unknowns, self._images
+        if grid is not self._grids[-1]:
+            images = images.restricted(self._grids[-1], grid)
+        if unknowns.weight is None:
+            unknowns.weight = frozen_weight(grid, images, unknowns.modes)
+        coarseness = (grid.cell_volume / self._grids[-1].cell_volume) ** (1 / grid.ndim)
+        return Level(grid, images, unknowns.weight, self._options, coarseness)
+
+    def _outcome(self, point: Evaluation) -> Outcome:
+        value, slope = self._level.at_rest
+        norm = sqrt(self.grid.mode_inner(point.gradient, point.gradient))
+        return Outcome(
+            StopReason.ITERATION_LIMIT,
+            self.progress.stage.beta_v * self._level.stiffening,
+            point.value / (value or 1.0),
+            self._level.residual(point.image),
+            norm / (slope or 1.0),
+            point.steps,
+        )
+
+    def _row(self, point: Evaluation, outcome: Outcome, step: float, krylov: int) -> Iteration:
+        progress = self.progress
+        return Iteration(
+            iteration=len(progress.history) + 1,
+            level=progress.stage.level + 1,
+            levels=len(self._grids),
+            shape=self.grid.shape,
+            beta_v=outcome.beta_v,
+            objective=point.value,
+            objective_rel=outcome.objective_rel,
+            residual_rel=outcome.residual_rel,
+            gradient_rel=outcome.gradient_rel,
+            step=step,
+            krylov_iterations=krylov,
+            time_steps=point.steps,
+            pde_solves=progress.work.pde_solves,
+            seconds=self.grid.comm.bcast(progress.seconds),
+        )

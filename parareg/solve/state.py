@@ -1,0 +1,89 @@
+"""All that a solve must remember to go on: what a checkpoint holds."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from parareg.model.objective import Work
+from parareg.model.stepping import Stepping
+from parareg.optimize.problem import StopReason
+from parareg.solve.schedule import Stage, Trial
+from parareg.spectral.ranks import Array
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One row of the history, and what a callback is given. Relative values are the level's."""
+
+    iteration: int
+    level: int  # from 1, the coarsest
+    levels: int
+    shape: tuple[int, ...]
+    beta_v: float
+    objective: float
+    objective_rel: float
+    residual_rel: float
+    gradient_rel: float
+    step: float
+    krylov_iterations: int
+    time_steps: int
+    pde_solves: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one stage ended."""
+
+    stop_reason: StopReason
+    beta_v: float
+    objective_rel: float = 1.0
+    residual_rel: float = 1.0
+    gradient_rel: float = 1.0
+    time_steps: int = 0
+
+
+@dataclass
+class Progress:
+    """The numbers of a solve. They are the same on every rank."""
+
+    stage: Stage
+    stepping: Stepping
+    work: Work = field(default_factory=Work)
+    history: list[Iteration] = field(default_factory=list)
+    stage_start: int = 0  # the length of the history when the stage began
+    time_steps: int = 0
+    trials: list[Trial] = field(default_factory=list)
+    best: Outcome | None = None  # of the last trial that met the bound
+    seconds: float = 0.0
+
+    def to_json(self) -> dict[str, Any]:
+        """As JSON holds it."""
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Progress":
+        """The inverse of `to_json`."""
+        best, bounds = stored["best"], stored["stage"]["divergence_bounds"]
+        rebuilt: dict[str, Any] = {
+            "stage": Stage(**stored["stage"] | {"divergence_bounds": bounds and tuple(bounds)}),
+            "stepping": Stepping(**stored["stepping"]),
+            "work": Work(**stored["work"]),
+            "history": [
+                Iteration(**row | {"shape": tuple(row["shape"])}) for row in stored["history"]
+            ],
+            "trials": [Trial(**trial) for trial in stored["trials"]],
+            "best": best and Outcome(**best | {"stop_reason": StopReason(best["stop_reason"])}),
+        }
+        return cls(**stored | rebuilt)
+
+
+@dataclass
+class Unknowns:
+    """The fields of a solve, as blocks of the current level's grid."""
+
+    modes: Array
+    weight: Array | None = None  # of the distance, frozen at the level's start
+    multiplier: Array | None = None
+    stiffness: Array | None = None  # added where the exported map fell short
+    best_modes: Array | None = None
+    pairs: list[tuple[Array, Array]] = field(default_factory=list)  # L-BFGS's memory
