@@ -3,14 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from parareg import aliases
 from parareg.errors import InputError, PararegError, RunError, StoppedError
+from parareg.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from parareg.results.result import Result, load
     from parareg.settings.options import Options
     from parareg.workflows.pair import register
-    from parareg.results.result import Result, load
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Options",
@@ -23,10 +24,17 @@ __all__ = [
 ]
 
 # These load on first use, since importing them starts MPI.
-_MODULES = {"Options": "options", "register": "pipeline", "Result": "result", "load": "result"}
+_MODULES = {
+    "Options": "settings.options",
+    "Result": "results.result",
+    "load": "results.result",
+    "register": "workflows.pair",
+}
+
+aliases.install()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'parareg' has no attribute {name!r}")
-    return getattr(import_module(f"parareg.registration.{_MODULES[name]}"), name)
+    return getattr(import_module(f"parareg.{_MODULES[name]}"), name)

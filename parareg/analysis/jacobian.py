@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from parareg.analysis import matrices
 from parareg.analysis.mapping import Mapping
 from parareg.spectral.field import Field
-from parareg.spectral.ranks import Array, Comm, reduce
+from parareg.spectral.ranks import MAX, Array, Comm, reduce
 
 
 class Spread(NamedTuple):
@@ -100,6 +99,6 @@ class _Tally:
             self._count += values.size
 
     def spread(self, comm: Comm) -> Spread:
-        low, high = reduce(comm, [-self._low, self._high], MPI.MAX)
+        low, high = reduce(comm, [-self._low, self._high], MAX)
         summed, count = reduce(comm, [self._sum, self._count])
         return Spread(-float(low), float(summed / max(count, 1)), float(high))

@@ -68,7 +68,7 @@ def _carry_table(result: Result, source: Path, target: Path, *, inverse: bool, r
         raise InputError(f"{source} holds points, so the output {target} must end in .csv")
     table = read_points(source, result.fixed.ndim, comm)
     check_writable(target, comm)
-    moved, outside = carry_points(result, table.coordinates, inverse=inverse, ras=ras)
+    moved, outside = carry_points(result.pair_map, table.coordinates, inverse=inverse, ras=ras)
     write_points(target, table, moved, outside, comm)
     if outside.any():
         warn(

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from parareg.cli.register import register_and_report
-from parareg.workflows.demos import PAIRS, DemoPair
 from parareg.errors import InputError
 from parareg.io.drafts import write_bytes
 from parareg.io.export import write_image
@@ -15,6 +14,7 @@ from parareg.results.folder import RESULT, claimed
 from parareg.results.result import load
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Comm
+from parareg.workflows.demos import PAIRS, DemoPair
 
 EXAMPLES = """\
 examples:

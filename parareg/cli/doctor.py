@@ -7,8 +7,8 @@ from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from parareg import __version__
 from parareg.errors import InputError
+from parareg.version import __version__
 
 if TYPE_CHECKING:
     from parareg.spectral.ranks import Comm
@@ -52,12 +52,12 @@ def run(args: argparse.Namespace) -> int:
     findings = [Finding("ok", "parareg", f"{__version__} on Python {platform.python_version()}")]
     rank = 0
     try:
-        from mpi4py import MPI
+        from parareg.spectral.ranks import WORLD
     except (ImportError, RuntimeError) as error:
         remedy = "install an MPI (Debian: openmpi-bin libopenmpi-dev), or load your site's module"
         findings.append(Finding("problem", "MPI", str(error).splitlines()[0], remedy))
     else:
-        comm, rank = MPI.COMM_WORLD, MPI.COMM_WORLD.rank
+        comm, rank = WORLD, WORLD.rank
         own = [*_launch(comm), _transforms(), _hdf5()]
         findings += dict.fromkeys(each for theirs in comm.allgather(own) for each in theirs)
     findings += [
@@ -82,7 +82,8 @@ def _package(name: str, module: str, remedy: str) -> Finding:
 
 
 def _launch(comm: "Comm") -> Iterator[Finding]:
-    from parareg.cli.launcher import check_launcher, mpi_library, thread_warning
+    from parareg.cli.launcher import check_launcher, thread_warning
+    from parareg.spectral.ranks import mpi_library
 
     yield Finding("ok", "MPI", f"{mpi_library()}, through mpi4py {version('mpi4py')}")
     hosts = len(set(comm.allgather(platform.node())))

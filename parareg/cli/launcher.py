@@ -3,10 +3,8 @@
 import os
 from collections.abc import Mapping
 
-from mpi4py import MPI
-
 from parareg.errors import InputError
-from parareg.spectral.ranks import Comm, reduce
+from parareg.spectral.ranks import MAX, Comm, mpi_library, on_this_node, reduce
 
 # SLURM_NTASKS would not do: a batch script has it too, though it runs only once.
 _TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -16,11 +14,6 @@ def launched_tasks(environment: Mapping[str, str] = os.environ) -> int:
     """How many processes the innermost launcher says that it started."""
     counts = (environment.get(name, "") for name in _TASK_COUNTS)
     return next((int(count) for count in counts if count.isdigit()), 1)
-
-
-def mpi_library() -> str:
-    """The name and version of the MPI in use."""
-    return MPI.Get_library_version().replace("\n", ",").split(",")[0].strip("\0 ")
 
 
 def check_launcher(comm: Comm) -> None:
@@ -41,10 +34,9 @@ def thread_warning(comm: Comm) -> str | None:
     )
     settings = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"))
     threads = max((int(setting) for setting in settings if setting.isdigit()), default=1)
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks, usable = node.size, len(set().union(*node.allgather(cores)))
-    node.Free()
-    crowding = float(reduce(comm, ranks * threads / usable, MPI.MAX))
+    with on_this_node(comm) as node:
+        ranks, usable = node.size, len(set().union(*node.allgather(cores)))
+    crowding = float(reduce(comm, ranks * threads / usable, MAX))
     if crowding <= 1:
         return None
     remedy = (

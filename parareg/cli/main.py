@@ -13,10 +13,10 @@ from io import StringIO
 from math import log2
 from typing import TYPE_CHECKING, NoReturn
 
-from parareg import __version__
 from parareg.cli import signals
 from parareg.cli.messages import say
 from parareg.errors import InputError, PararegError, PararegWarning, StoppedError
+from parareg.version import __version__
 
 if TYPE_CHECKING:
     from parareg.spectral.ranks import Comm

@@ -13,9 +13,9 @@ from parareg.cli.messages import say
 from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
 from parareg.io.images import ImageLike
-from parareg.settings.options import Options, flag
-from parareg.workflows.pair import register
+from parareg.settings.catalogue import Catalogue, flag
 from parareg.spectral.ranks import Comm
+from parareg.workflows.pair import register
 
 EXAMPLES = """\
 examples:
@@ -31,7 +31,7 @@ exit codes:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the arguments. Values stay text: `Options` reads and checks them."""
+    """Declare the arguments. Values stay text: their rules read and check them."""
     parser.usage = "%(prog)s FIXED MOVING -o DIR [options]"
     parser.add_argument("fixed", metavar="FIXED", help="the image that stays")
     parser.add_argument("moving", metavar="MOVING", help="the image that is carried onto it")
@@ -45,9 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, if any")
     parser.add_argument("--overwrite", action="store_true", help="replace what DIR holds")
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    titles = dict.fromkeys(option.metadata["group"] for option in fields(Options))
+    titles = dict.fromkeys(option.metadata["group"] for option in fields(Catalogue))
     groups = {title: parser.add_argument_group(title) for title in titles}
-    for option in fields(Options):
+    for option in fields(Catalogue):
         metavar = option.metadata["rule"].metavar
         shape: dict[str, Any] = {
             "metavar": metavar,

@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, comm: Comm) -> int:
     """Do the runs, and return the exit code."""
-    study = on_root(comm, lambda: Study.read(Path(args.file)))
+    study = on_root(comm, lambda: Study.read(Path(args.file)).as_begun())
     count = len(study.runs)
     if args.count:
         if comm.rank == 0:
@@ -59,23 +59,23 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     for each in study.runs if args.index is None else [study.runs[args.index]]:
         if anywhere(comm, stop_requested()):
             raise StoppedError(f"stopped on request before run {each.index}; repeat to go on")
-        codes.append(_attempt(each, study.folder / each.name, comm, quiet=args.quiet))
+        codes.append(_attempt(each, study, comm, quiet=args.quiet))
     return next(filter(None, codes), 0)
 
 
-def _attempt(run: Run, folder: Path, comm: Comm, *, quiet: bool) -> int:
+def _attempt(run: Run, study: Study, comm: Comm, *, quiet: bool) -> int:
     speaks = comm.rank == 0 and not quiet
     if speaks:
         print(f"Run {run.index}: {run.name}", flush=True)
     try:
         with ProgressTable(enabled=speaks) as table:
-            summary = perform(run, folder, comm, table.add, stop_requested)
+            summary = perform(run, study, comm, table.add, stop_requested)
     except (InputError, RunError) as error:
         problem, code = str(error), 2 if isinstance(error, InputError) else 1
     else:
         problem, code = summary["shortfall"], 3 if summary["shortfall"] else 0
         if speaks:
-            print(*closing_lines(summary, folder), "", sep="\n", flush=True)
+            print(*closing_lines(summary, study.folder / run.name), "", sep="\n", flush=True)
     if problem and comm.rank == 0:
         say("error", f"run {run.index} ({run.name}): {problem}")
     return code

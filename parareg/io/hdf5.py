@@ -116,9 +116,12 @@ class StoredFile:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
-    def __contains__(self, name: str) -> bool:
+    def names(self) -> frozenset[str]:
+        """The paths of all datasets and groups."""
+        found: list[str] = []
         with self._reading():
-            return name in self._file
+            self._file.visit(found.append)
+        return frozenset(found)
 
     def attributes(self, name: str = "/") -> dict[str, Any]:
         """Those of the file, or of a dataset."""

@@ -5,35 +5,33 @@ from contextlib import ExitStack
 from math import radians
 
 import numpy as np
-from mpi4py import MPI
 
 from parareg.analysis.points import lattice
-from parareg.prepare.domain import Domain, foreground_length
 from parareg.linear.fit import LinearFit, Thumbnail, exponential, generators
+from parareg.prepare.domain import Domain, foreground_length
 from parareg.prepare.scan import Scan
+from parareg.settings.request import Request
+from parareg.settings.tuning import linear as tuning
 from parareg.spectral.field import Field
-from parareg.spectral.ranks import Array, Comm, on_root
+from parareg.spectral.ranks import SELF, Array, Comm, on_root
 from parareg.spectral.resample import resample
 
-_CELLS = {2: (24, 48, 96), 3: (14, 20, 32)}  # along the foreground: for the search, then to refine
-_TURNS = {2: (20, 40, 60), 3: (25,)}  # degrees, each way in each plane
-_SEARCH_ITERATIONS, _ITERATIONS = 8, 15
-_CLEARLY_BETTER = 0.97  # a search must beat the given start by this much: it does no harm
 
-
-def align(fixed: Scan, moving: Scan, start: Array | None, model: str, metric: str) -> Array:
+def best_linear_map(fixed: Scan, moving: Scan, start: Array | None, request: Request) -> Array:
     """The rigid or affine map of fixed to moving world points that matches best. Collective.
 
     Each fit runs on one rank, on whole thumbnails, so the result does not depend on the ranks.
     """
     comm, ndim = fixed.values.layout.comm, fixed.geometry.ndim
-    metric = "mi" if metric == "mi" else "lncc"  # squared differences would need equal intensities
+    model, floor = request["align"], request.preset(ndim).variance_floor
+    # Squared differences would need equal intensities.
+    metric = "mi" if request["metric"] == "mi" else "lncc"
     with ExitStack() as grids:
         levels = list(zip(_thumbnails(fixed, grids), _thumbnails(moving, grids), strict=True))
         starts = [np.eye(ndim + 1), *_starts(*levels[-1])] if start is None else [start]
         own = [
-            LinearFit(*levels[0], each, "rigid", metric, overlap_only=False).solve(
-                _SEARCH_ITERATIONS
+            LinearFit(*levels[0], each, "rigid", metric, floor, overlap_only=False).solve(
+                tuning.SEARCH_ITERATIONS
             )
             for each in starts[comm.rank :: comm.size]
         ]
@@ -42,12 +40,13 @@ def align(fixed: Scan, moving: Scan, start: Array | None, model: str, metric: st
 
         def refine() -> Array:
             values = [
-                value * (_CLEARLY_BETTER if i == 0 else 1) for i, (value, _) in enumerate(found)
+                value * (tuning.CLEARLY_BETTER if i == 0 else 1)
+                for i, (value, _) in enumerate(found)
             ]
             linear: Array = found[int(np.argmin(values))][1]
             for level in levels:
-                linear = LinearFit(*level, linear, model, metric, overlap_only=True).solve(
-                    _ITERATIONS
+                linear = LinearFit(*level, linear, model, metric, floor, overlap_only=True).solve(
+                    tuning.ITERATIONS
                 )[1]
             return linear
 
@@ -59,8 +58,8 @@ def _thumbnails(scan: Scan, grids: ExitStack) -> Iterator[Thumbnail]:
     comm: Comm = scan.values.layout.comm
     ndim, dtype = scan.geometry.ndim, scan.values.values.dtype
     box, length = foreground_length(scan)
-    domain = Domain.around(scan.geometry, box, length, length / _CELLS[ndim][-1])
-    shapes = [domain.level_shape(length / cells) for cells in _CELLS[ndim]]
+    domain = Domain.around(scan.geometry, box, length, length / tuning.CELLS[ndim][-1])
+    shapes = [domain.level_shape(length / cells) for cells in tuning.CELLS[ndim]]
     identity = np.eye(ndim + 1)
     with (
         domain.grid(comm, domain.shape, dtype, tuned=False) as fine,
@@ -72,9 +71,9 @@ def _thumbnails(scan: Scan, grids: ExitStack) -> Iterator[Thumbnail]:
             for block in blocks
         )
     assert image is not None
-    serial = [grids.enter_context(domain.grid(MPI.COMM_SELF, shape, dtype)) for shape in shapes]
+    serial = [grids.enter_context(domain.grid(SELF, shape, dtype)) for shape in shapes]
     for grid in serial:
-        values = grid.lines.smooth(resample(image, serial[-1], grid), [0.7] * ndim)
+        values = grid.lines.smooth(resample(image, serial[-1], grid), [tuning.BLUR] * ndim)
         counts = None if weight is None else np.clip(resample(weight, serial[-1], grid), 0, 1)
         yield Thumbnail(grid, domain.geometry(grid.shape), values, counts, scan.background)
 
@@ -83,7 +82,7 @@ def _starts(fixed: Thumbnail, moving: Thumbnail) -> Iterator[Array]:
     """Maps that match the centres of mass, with no turn and with turns in each plane."""
     ndim = fixed.geometry.ndim
     spins = generators(ndim, "rigid")[ndim:]
-    angles = [sign * radians(turn) for turn in _TURNS[ndim] for sign in (1, -1)]
+    angles = [sign * radians(turn) for turn in tuning.TURNS[ndim] for sign in (1, -1)]
     source, target = _centre(fixed), _centre(moving)
     for turn in [0 * spins[0], *(angle * spin for spin in spins for angle in angles)]:
         start = exponential(turn)

@@ -10,17 +10,12 @@ from numpy.linalg import inv
 from parareg.analysis.points import lattice, transform
 from parareg.io.geometry import Geometry
 from parareg.optimize.lbfgs import LBFGS
-from parareg.solve.level import distance_for
+from parareg.prepare.distance import distance_for
+from parareg.settings.tuning import linear as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.sampler import Sampler
-
-_WINDOW = 2.5  # cells
-_LONGEST_STEP = 0.2  # in radians, or in shares of the image's radius
-# A weak pull to the start holds what the images leave open: a disc's turn, a thin stack's tilt.
-_SPRING = 1e-2
-_SHORTEST_STEP = 5e-4
 
 
 @dataclass(frozen=True)
@@ -65,6 +60,7 @@ class LinearFit:
         start: Array,
         model: str,
         metric: str,
+        floor: float,
         *,
         overlap_only: bool,
     ) -> None:
@@ -86,19 +82,19 @@ class LinearFit:
                 transform(self.to_moving, self.points)
             )
             weight = seen if weight is None else seen * weight
-        self.distance = distance_for(metric, grid, fixed.values, weight, _WINDOW)
+        self.distance = distance_for(metric, grid, fixed.values, weight, tuning.WINDOW, floor)
         self.spring = 0.0
 
     def solve(self, iterations: int) -> tuple[float, Array]:
         """The least distance found, and its map of world points."""
         start = _Pose(self, np.zeros(len(self.generators)))
-        self.spring = _SPRING * float(start.normal_matrix.diagonal().mean()) + 1e-12
+        self.spring = tuning.SPRING * float(start.normal_matrix.diagonal().mean()) + 1e-12
         optimizer = LBFGS(self, start)
         for _ in range(iterations):
             before = optimizer.point.x
             if (
                 optimizer.step() is None
-                or np.abs(optimizer.point.x - before).max() < _SHORTEST_STEP
+                or np.abs(optimizer.point.x - before).max() < tuning.SHORTEST_STEP
             ):
                 break
         pose = optimizer.point
@@ -159,7 +155,7 @@ class _Pose:
 class _Line:
     def __init__(self, fit: LinearFit, origin: _Pose, direction: Array) -> None:
         self._fit, self._origin, self._direction = fit, origin, direction
-        self.longest_step = _LONGEST_STEP / float(np.abs(direction).max())
+        self.longest_step = tuning.LONGEST_STEP / float(np.abs(direction).max())
 
     def at(self, step: float) -> _Pose:
         return _Pose(self._fit, self._origin.x + step * self._direction)

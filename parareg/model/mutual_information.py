@@ -3,7 +3,7 @@
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.model._parzen import gather, scatter
+from parareg.model import _parzen
 from parareg.model.distances import Match
 from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import flat
@@ -41,7 +41,7 @@ class _InformationMatch:
         self._unclipped = (image > _RANGE[0]) & (image < _RANGE[1])
         grid = distance.grid
         joint = np.zeros((distance.size, distance.size))
-        scatter(joint, distance.fixed_places, self._places, distance.weight.ravel())
+        _parzen.scatter(joint, distance.fixed_places, self._places, distance.weight.ravel())
         self._joint = joint = reduce(grid.comm, joint)
         # A small count in every bin keeps the logarithm's slope finite where bins are empty.
         padded = joint + 1e-3
@@ -51,7 +51,7 @@ class _InformationMatch:
     def derivative(self) -> Array:
         distance = self._distance
         slope = np.empty_like(distance.weight)
-        gather(self._surprise, distance.fixed_places, self._places, slope.ravel())
+        _parzen.gather(self._surprise, distance.fixed_places, self._places, slope.ravel())
         slope *= distance.bins * distance.weight * self._unclipped
         return slope
 

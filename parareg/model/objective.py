@@ -9,7 +9,7 @@ import numpy as np
 
 from parareg.model.distances import Distance
 from parareg.model.penalties import Load, Penalty
-from parareg.model.preconditioner import EdgeTensor, Preconditioner
+from parareg.model.preconditioner import EdgeModel, EdgeTensor, Preconditioner
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Blocks, Storage, Tape
@@ -48,7 +48,7 @@ class Objective:
     stepping: Stepping = field(default_factory=Stepping)
     work: Work = field(default_factory=Work)
     exact_hessian: bool = False
-    image_aware: bool = False
+    edge_model: EdgeModel | None = None  # without one, the preconditioner is the regulariser's
 
     def inner(self, a: Array, b: Array) -> float:
         """The L² inner product of two velocities."""
@@ -126,8 +126,8 @@ class Evaluation:
     def gradient(self) -> Array:
         """The exact gradient of the discrete objective, by one adjoint solve."""
         objective, records = self._objective, self._tape.backward()
-        if objective.image_aware:
-            self._edges = EdgeTensor(objective.grid)
+        if objective.edge_model:
+            self._edges = EdgeTensor(objective.grid, objective.edge_model)
             records = self._edges.collect(records, self.steps, self._match.stiffness())
         objective.work.pde_solves += 1
         force = self._transport.adjoint(self._match.derivative(), records)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 from parareg.model.penalties import Load
 from parareg.model.sobolev import Sobolev, Viscosity
@@ -11,17 +12,22 @@ from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import add_product
 from parareg.spectral.ranks import Array
 
-_SAMPLES_IN_TIME = 4
-_IMAGE_SHARE = 0.35  # paths spread an edge's hold along them, so the full tensor is too stiff
-_DAMPING = 0.1  # of the mean, everywhere: where there are no edges, steps would be too bold
-_INNER_TOLERANCE = 0.2
-_MOST_INNER_ITERATIONS = 4
+
+class EdgeModel(NamedTuple):
+    """How the image's edges enter the preconditioner, and how well that is inverted."""
+
+    samples_in_time: int
+    share: float  # of G that counts
+    damping: float  # of G's mean, added everywhere
+    tolerance: float
+    iterations: int
 
 
 class EdgeTensor:
     """The time average G of ∇m ∇mᵀ: how firmly the image's edges hold the velocity."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, model: EdgeModel) -> None:
+        self.model = model
         self._pairs = list(combinations_with_replacement(range(grid.ndim), 2))
         self._grid = grid
         self._entries = grid.zeros(len(self._pairs))
@@ -30,15 +36,15 @@ class EdgeTensor:
         self, records: Iterable[Blocks], steps: int, stiffness: Array | float
     ) -> Iterator[Blocks]:
         """Pass the records on, averaging a few of them, weighted by the distance's stiffness."""
-        samples = min(steps, _SAMPLES_IN_TIME)
+        samples = min(steps, self.model.samples_in_time)
         chosen = {int((i + 0.5) * steps / samples) for i in range(samples)}
         for step, record in enumerate(records):
             if step in chosen:
                 for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
-                    add_product(entry, _IMAGE_SHARE / samples, record[i], record[j])
+                    add_product(entry, self.model.share / samples, record[i], record[j])
             yield record
         self._entries *= stiffness
-        damping = _DAMPING * self.mean(self._grid)
+        damping = self.model.damping * self.mean(self._grid)
         for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
             if i == j:
                 entry += damping
@@ -77,8 +83,8 @@ class Preconditioner:
             residual,
             self._spectral,
             self._grid.mode_inner,
-            _INNER_TOLERANCE,
-            _MOST_INNER_ITERATIONS,
+            self._edges.model.tolerance,
+            self._edges.model.iterations,
         ).x
 
     def curvature(self, direction: Array) -> float:

@@ -9,6 +9,7 @@ from numpy.linalg import inv
 from parareg.analysis.points import lattice, tabulate, within
 from parareg.io.geometry import Geometry
 from parareg.prepare.scan import Scan
+from parareg.settings.tuning import grids as tuning
 from parareg.spectral.decomposition import (
     fast_size,
     largest_process_grid,
@@ -19,13 +20,6 @@ from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, Comm
 from parareg.spectral.sampler import Sampler
-
-# Margins are shares of the foreground's length. Where content meets the border, the wider one
-# keeps the opposite sides from pulling at each other through the periodic box.
-_EMPTY_MARGIN, _CUT_MARGIN = 0.04, 0.12
-_FEWEST_MARGIN_CELLS = 3
-_FEWEST_CELLS = 8
-FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work that they share
 
 
 @dataclass(frozen=True)
@@ -52,8 +46,8 @@ class Domain:
         start, shape, margins = [], [], []
         for axis, (first, last) in enumerate(box.T.tolist()):
             size, spacing = image.shape[axis], image.spacing[axis]
-            share = _CUT_MARGIN if first == 0 or last == size - 1 else _EMPTY_MARGIN
-            margin = max(ceil(share * length / spacing - 1e-3), _FEWEST_MARGIN_CELLS)
+            share = tuning.CUT_MARGIN if first == 0 or last == size - 1 else tuning.EMPTY_MARGIN
+            margin = max(ceil(share * length / spacing - 1e-3), tuning.FEWEST_MARGIN_CELLS)
             needed = last - first + 1 + 2 * margin
             shape.append(fast_size(needed) if cell < 1.1 * spacing else smooth_size(needed))
             # An odd cell goes to the same side in the world, however the image is stored.
@@ -71,7 +65,7 @@ class Domain:
     def level_shape(self, cell: float) -> Shape:
         """A fast grid with cells of about `cell` mm, and no finer than the image."""
         return tuple(
-            min(size, nearest_fast_size(max(size * spacing / cell, _FEWEST_CELLS)))
+            min(size, nearest_fast_size(max(size * spacing / cell, tuning.FEWEST_CELLS)))
             if cell > 1.001 * spacing
             else size
             for size, spacing in zip(self.shape, self.image.spacing, strict=True)
@@ -95,7 +89,7 @@ class Domain:
     ) -> Grid:
         """A grid over the box, by default on as many ranks as it can keep busy. Collective."""
         lengths = np.multiply(self.shape, self.image.spacing) / self.unit
-        useful = min(comm.size, max(1, prod(shape) // FEWEST_POINTS_PER_RANK))
+        useful = min(comm.size, max(1, prod(shape) // tuning.FEWEST_POINTS_PER_RANK))
         parts = process_grid or largest_process_grid(shape, useful)
         return Grid(comm, shape, lengths.tolist(), dtype, parts, tuned=tuned)
 
@@ -119,9 +113,9 @@ class Domain:
             sides = zip(np.ix_(*grid.layout.indices()), grid.shape, self.margins, strict=True)
             for index, size, margin in sides:
                 inward = np.minimum(index, size - 1 - index) + 0.5
-                values *= (np.sin(pi / 2 * np.minimum(inward / (0.6 * margin), 1)) ** 2).astype(
-                    grid.dtype
-                )
+                values *= (
+                    np.sin(pi / 2 * np.minimum(inward / (tuning.FADE_SHARE * margin), 1)) ** 2
+                ).astype(grid.dtype)
             values += scan.background
         return values
 
@@ -161,5 +155,5 @@ def _subsamples(to_scan: Array) -> list[Array]:
 def foreground_length(scan: Scan) -> tuple[Array, float]:
     """The box of a scan's foreground on its own grid, and its longest side in mm. Collective."""
     geometry, box = scan.geometry, scan.own_box
-    sides = np.maximum(box[1] - box[0] + 1, np.minimum(geometry.shape, _FEWEST_CELLS))
+    sides = np.maximum(box[1] - box[0] + 1, np.minimum(geometry.shape, tuning.FEWEST_CELLS))
     return box, float(max(sides * geometry.spacing))

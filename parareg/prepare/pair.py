@@ -1,42 +1,27 @@
-"""The two input images: opened, checked against each other, read and scaled."""
+"""The two input images: opened, and checked against each other."""
 
-import hashlib
-import json
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parareg.analysis.mapping import Mapping
-from parareg.errors import InputError, PararegWarning
-from parareg.io.geometry import Geometry
-from parareg.io.hdf5 import checksum
+from parareg.errors import InputError
 from parareg.io.images import Image, ImageLike, open_image
-from parareg.results.carrying import as_picture, pulled
-from parareg.settings.options import Options
-from parareg.settings.presets import preset_for
-from parareg.prepare.scan import Mask, Scan, with_dark_background
+from parareg.prepare.notes import Notes
+from parareg.settings.request import Request
 from parareg.spectral.decomposition import SMALLEST_SIDE
-from parareg.spectral.field import Field
 from parareg.spectral.ranks import Comm
 
 _SUSPICIOUS_EXTENT_RATIO = 4.0
 
 
-class Notes:
-    """The run's warnings: issued on rank 0 as they arise, and kept for the summary."""
+class Sources(NamedTuple):
+    """Two images as the user named them. `spacing` serves those with no geometry of their own."""
 
-    def __init__(self, comm: Comm, *, quiet: bool) -> None:
-        self.messages: list[str] = []
-        self._speaks = comm.rank == 0 and not quiet
-
-    def warn(self, message: str) -> None:
-        """Note a message, once."""
-        if message not in self.messages:
-            self.messages.append(message)
-            if self._speaks:
-                warnings.warn(message, PararegWarning, stacklevel=2)
+    comm: Comm
+    fixed: ImageLike
+    moving: ImageLike
+    spacing: Any = None
 
 
 @dataclass(frozen=True)
@@ -49,10 +34,9 @@ class Pair:
     spacing: Any  # for sources with no geometry of their own
 
     @classmethod
-    def open(
-        cls, fixed: ImageLike, moving: ImageLike, spacing: Any, comm: Comm, notes: Notes
-    ) -> "Pair":
+    def open(cls, sources: Sources, request: Request, notes: Notes) -> "Pair":
         """Refuse what the headers rule out, and warn of what they make doubtful."""
+        comm, fixed, moving, spacing = sources
         first = open_image(fixed, comm, spacing=spacing, role="fixed image")
         second = open_image(moving, comm, spacing=spacing, role="moving image")
         if first.geometry.ndim != second.geometry.ndim:
@@ -74,62 +58,3 @@ class Pair:
                 f"{sides[0]:.4g} mm and {second.name} {sides[1]:.4g} mm; check their units"
             )
         return cls(comm, first, second, None if spacing is None else np.asarray(spacing).tolist())
-
-    def read(self, options: Options, notes: Notes) -> tuple[Scan, Scan, dict[str, str]]:
-        """Both scans, and a fingerprint of each input that does not depend on the rank count."""
-        fingerprints: dict[str, str] = {}
-        clip = not preset_for(options.preset, self.fixed.geometry.ndim).as_given
-
-        def load(role: str, image: Image) -> Field:
-            raw = image.read()
-            placed = json.dumps(
-                [image.geometry.shape, image.geometry.matrix.tolist(), checksum(raw)]
-            )
-            fingerprints[role] = hashlib.sha256(placed.encode()).hexdigest()[:16]
-            return raw
-
-        scans = []
-        for side, image in (("fixed", self.fixed), ("moving", self.moving)):
-            raw = load(f"{side} image", image)
-            scan = Scan.of(image.name, raw, image.geometry, options.dtype, clip=clip)
-            if (source := getattr(options, f"{side}_mask")) is not None:
-                mask = open_image(source, self.comm, spacing=self.spacing, role=f"{side} mask")
-                raw = load(f"{side} mask", mask)
-                scan = replace(scan, mask=Mask.of(mask.name, raw, _placement(mask, image)))
-            scans.append(scan)
-
-        dark, bright = np.argsort([scan.background for scan in scans])
-        if (
-            clip
-            and options.metric != "mi"
-            and scans[bright].background - scans[dark].background > 0.6
-        ):
-            scans[bright], remedy = with_dark_background(scans[bright], scans[dark])
-            name = (self.fixed, self.moving)[bright].name
-            notes.warn(f"only {name} has a bright background, so for matching {remedy}")
-        return scans[0], scans[1], fingerprints
-
-    def warped(self, mapping: Mapping) -> Field:
-        """The moving image in its own units on the fixed grid; a picture keeps its type too."""
-        raw = self.moving.read()
-        warped = pulled(mapping, raw, self.moving.geometry)
-        return (
-            as_picture(warped, raw.values.dtype) if mapping.geometry.kind == "picture" else warped
-        )
-
-
-def _placement(mask: Image, image: Image) -> Geometry:
-    """A mask lies where its header says. With no header, it lies on its image's grid."""
-    if mask.geometry.ndim != image.geometry.ndim:
-        raise InputError(
-            f"{mask.name} is {mask.geometry.ndim}D but {image.name} is {image.geometry.ndim}D; "
-            "give a mask on that image's grid"
-        )
-    if mask.geometry.kind == "medical":
-        return mask.geometry
-    if mask.geometry.shape != image.geometry.shape:
-        raise InputError(
-            f"{mask.name} has shape {mask.geometry.shape} and no position of its own, but "
-            f"{image.name} has shape {image.geometry.shape}; give a mask on that image's grid"
-        )
-    return image.geometry

@@ -9,16 +9,13 @@ from numpy.linalg import inv
 
 from parareg.errors import InputError
 from parareg.prepare.domain import Domain, foreground_length
-from parareg.settings.options import Options
-from parareg.settings.presets import preset_for
 from parareg.prepare.scan import Scan
+from parareg.settings.options import Settings
+from parareg.settings.tuning import grids as tuning
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, Comm, total
 from parareg.spectral.resample import resample
-
-_COARSEST_CELLS = 19  # along the foreground, at the least
-_LEVEL_RATIO = 1.5
 
 
 class Images(NamedTuple):
@@ -46,10 +43,10 @@ class Plan:
     shapes: tuple[Shape, ...]
 
     @classmethod
-    def of(cls, fixed: Scan, moving: Scan, linear: Array, options: Options) -> "Plan | None":
+    def of(cls, fixed: Scan, moving: Scan, linear: Array, settings: Settings) -> "Plan | None":
         """The plan for two scans under a linear map, or None if they do not meet. Collective."""
         geometry = fixed.geometry
-        preset = preset_for(options.preset, geometry.ndim)
+        preset = settings.constants
         to_fixed = inv(linear @ geometry.matrix) @ moving.geometry.matrix
         reached = moving.foreground_box(to_fixed, geometry.shape)
         if reached is None:
@@ -62,20 +59,22 @@ class Plan:
 
         native = length / min(geometry.spacing)
         cells = min(max(preset.resolution * native, preset.fewest_cells), preset.most_cells, native)
-        if options.resolution:
-            cells = options.resolution * native
+        if settings.resolution:
+            cells = settings.resolution * native
         cell = length / cells
         if not preset.as_given:
             box = np.array([np.minimum(box[0], reached[0]), np.maximum(box[1], reached[1])])
-            if options.jacobian_bounds or options.incompressible:
+            if settings.jacobian_bounds or settings.incompressible:
                 # Beyond the box the map fades out, and the fade would change volumes.
                 box = np.array([[0] * geometry.ndim, np.subtract(geometry.shape, 1)])
             domain = Domain.around(geometry, box, length, cell)
 
-        levels = options.levels or 1 + max(0, floor(log(cells / _COARSEST_CELLS, _LEVEL_RATIO)))
-        if options.initial_velocity and not options.levels:
+        levels = settings.levels or 1 + max(
+            0, floor(log(cells / tuning.COARSEST_CELLS, tuning.LEVEL_RATIO))
+        )
+        if settings.initial_velocity and not settings.levels:
             levels = 1  # a coarser grid would lose the velocity's detail
-        shapes = (domain.level_shape(cell * _LEVEL_RATIO**i) for i in reversed(range(levels)))
+        shapes = (domain.level_shape(cell * tuning.LEVEL_RATIO**i) for i in reversed(range(levels)))
         return cls(domain, tuple(dict.fromkeys(shapes)))
 
     def images(self, fixed: Scan, moving: Scan, linear: Array, target: Grid) -> Images:

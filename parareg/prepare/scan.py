@@ -8,12 +8,10 @@ import numpy as np
 from parareg.analysis.points import transform
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
+from parareg.settings.tuning import intensities as tuning
 from parareg.spectral.field import Field, Shape
 from parareg.spectral.ranks import Array, extent, quantiles, reduce, total
 
-_OUTLIERS = 0.005  # the share of the content that is clipped at each end
-_FOREGROUND_CONTRAST = 0.1
-_STRAY = 2e-4  # the share of the foreground that may lie beyond each side of its box
 _DECILES = [i / 10 for i in range(1, 10)]
 
 
@@ -46,7 +44,7 @@ class Scan:
         background = _rim_median(Field(raw.layout, values))
         if clip:
             content = np.sort(values[finite & (values != background)])
-            ends = quantiles(comm, content, [_OUTLIERS, 1 - _OUTLIERS]).tolist()
+            ends = quantiles(comm, content, [tuning.OUTLIERS, 1 - tuning.OUTLIERS]).tolist()
             ends += [] if background is None else [background]
             if min(ends) < max(ends):
                 low, high = min(ends), max(ends)
@@ -61,14 +59,14 @@ class Scan:
     @cached_property
     def foreground(self) -> Field:
         """Where the image differs clearly from its background."""
-        distinct = np.abs(self.values.values - self.background) > _FOREGROUND_CONTRAST
+        distinct = np.abs(self.values.values - self.background) > tuning.FOREGROUND_CONTRAST
         return Field(self.values.layout, distinct.view(np.uint8))
 
     @cached_property
     def is_cut_off(self) -> bool:
         """Whether the content reaches the border, so that what lies beyond is not known."""
         comm, rim = self.values.layout.comm, _rim(self.foreground)
-        return total(comm, rim) > 0.005 * total(comm, rim.size)
+        return total(comm, rim) > tuning.CUT_OFF_RIM * total(comm, rim.size)
 
     @cached_property
     def own_box(self) -> Array:
@@ -95,7 +93,9 @@ class Scan:
         count = before[0, -1]
         if count == 0:
             return None
-        return np.array([(before <= _STRAY * count).sum(1), (before < (1 - _STRAY) * count).sum(1)])
+        return np.array(
+            [(before <= tuning.STRAY * count).sum(1), (before < (1 - tuning.STRAY) * count).sum(1)]
+        )
 
     def content_deciles(self) -> Array:
         """The spread of the foreground's intensities."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import isfinite
 from numbers import Real
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, get_args
 
 import numpy as np
 from numpy.linalg import inv
@@ -18,18 +18,16 @@ from parareg.io.export import check_output, write_series
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image, ImageLike, open_image, split_dataset, suffix_of
 from parareg.prepare.scan import background_of
+from parareg.results.pair_map import PairMap
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, Comm, agreed, anywhere
 from parareg.spectral.sampler import Interpolation
-
-if TYPE_CHECKING:
-    from parareg.results.result import Result
 
 _COLOUR_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 def carry_image(
-    result: "Result",
+    pair_map: PairMap,
     given: ImageLike,
     *,
     labels: bool,
@@ -40,10 +38,12 @@ def carry_image(
     output: str | os.PathLike[str] | None,
 ) -> Array | None:
     """The carried image, whole; or None after writing it to `output`, a frame at a time."""
-    comm, kind = result.comm, _interpolation(interpolation, labels=labels)
+    comm, kind = pair_map.comm, _interpolation(interpolation, labels=labels)
     if fill is not None and not isinstance(fill, Real):
         raise InputError(f"--fill must be a number, not {fill!r}")
-    home, target = (result.fixed, result.moving) if inverse else (result.moving, result.fixed)
+    home, target = (
+        (pair_map.fixed, pair_map.moving) if inverse else (pair_map.moving, pair_map.fixed)
+    )
     image = open_image(given, comm, series=True, labels=labels)
     source = placement(image, home)
     if source.same_grid(target) and not source.same_grid(home):
@@ -57,7 +57,7 @@ def carry_image(
     if output is not None:
         check_output(output, target, comm, frames=count, labels=labels)
         colour = target.ndim == 2 and suffix_of(split_dataset(output)[0]) in _COLOUR_FORMATS
-    mapping = result.mapping(inverse=inverse)
+    mapping = pair_map.mapping(inverse=inverse)
 
     def carried() -> Iterator[Field]:
         for frame in image.frames(colour=colour or labels):
@@ -74,6 +74,13 @@ def carry_image(
         return None
     frames = [frame.gather() for frame in carried()]
     return frames[0] if count == 1 else np.stack(frames, axis=-1)
+
+
+def warped_image(moving: Image, mapping: Mapping) -> Field:
+    """The moving image in its own units on the fixed grid; a picture keeps its type too."""
+    raw = moving.read()
+    warped = pulled(mapping, raw, moving.geometry)
+    return as_picture(warped, raw.values.dtype) if mapping.geometry.kind == "picture" else warped
 
 
 def pulled(
@@ -109,10 +116,14 @@ def as_picture(moved: Field, dtype: np.dtype[Any]) -> Field:
     return Field(moved.layout, rounded.astype(dtype))
 
 
-def carry_points(result: "Result", points: Any, *, inverse: bool, ras: bool) -> tuple[Array, Array]:
+def carry_points(
+    pair_map: PairMap, points: Any, *, inverse: bool, ras: bool
+) -> tuple[Array, Array]:
     """The carried (n, d) points, and which of them start outside their image."""
-    comm, ndim = result.comm, result.fixed.ndim
-    home, target = (result.fixed, result.moving) if inverse else (result.moving, result.fixed)
+    comm, ndim = pair_map.comm, pair_map.fixed.ndim
+    home, target = (
+        (pair_map.fixed, pair_map.moving) if inverse else (pair_map.moving, pair_map.fixed)
+    )
     with agreed(comm):
         try:
             given = np.array(points, float)
@@ -126,7 +137,7 @@ def carry_points(result: "Result", points: Any, *, inverse: bool, ras: bool) -> 
         raise InputError("--ras is for medical images; these have no patient's axes")
     start = transform(_to_world(home, ras=ras), given.reshape(-1, ndim).T)
     # A point goes the opposite way to the map that pulls its image.
-    carry = result.mapping(inverse=not inverse).point_map()
+    carry = pair_map.mapping(inverse=not inverse).point_map()
     end = np.hstack(comm.allgather(carry(np.array_split(start, comm.size, axis=1)[comm.rank])))
     outside = ~within(home.shape, transform(inv(home.matrix), start))
     moved = transform(inv(_to_world(target, ras=ras)), end)

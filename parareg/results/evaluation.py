@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import prod
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,14 +16,12 @@ from parareg.analysis.overlap import Overlap
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.images import ImageLike, open_image
+from parareg.io.placed import Placed
 from parareg.results.carrying import label_map, placement
-from parareg.solve.memory import GB, available_bytes
-from parareg.results.store import Placed
+from parareg.results.pair_map import PairMap
 from parareg.spectral.field import Field
+from parareg.spectral.machine import GB, available_bytes
 from parareg.spectral.ranks import Comm, anywhere
-
-if TYPE_CHECKING:
-    from parareg.results.result import Result
 
 PROTOCOLS = ("nearest", "paper")
 
@@ -49,7 +47,7 @@ class Selection:
 
 
 def evaluate(
-    result: "Result",
+    pair_map: PairMap,
     fixed_labels: ImageLike,
     moving_labels: ImageLike,
     protocol: str,
@@ -59,12 +57,12 @@ def evaluate(
     if protocol not in PROTOCOLS:
         raise InputError(f"--protocol must be {' or '.join(PROTOCOLS)}, not {protocol!r}")
     wanted = None if only is None else Selection.of(only)
-    fixed = _read(fixed_labels, "fixed labels", result.fixed, wanted, result.comm)
-    moving = _read(moving_labels, "moving labels", result.moving, wanted, result.comm)
-    mapping = result.mapping()
+    fixed = _read(fixed_labels, "fixed labels", pair_map.fixed, wanted, pair_map.comm)
+    moving = _read(moving_labels, "moving labels", pair_map.moving, wanted, pair_map.comm)
+    mapping = pair_map.mapping()
     compare = _as_in_paper if protocol == "paper" else _by_nearest
     scores = compare(fixed, moving, mapping)
-    measured = regularity(mapping, result.placed("foreground").field)
+    measured = regularity(mapping, pair_map.placed("foreground").field)
     return {
         "protocol": protocol,
         **scores,

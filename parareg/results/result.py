@@ -4,10 +4,8 @@ import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from parareg.analysis.mapping import Mapping
@@ -15,20 +13,20 @@ from parareg.errors import InputError
 from parareg.io.export import warped_suffix, write_displacement, write_image
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile, write_file
-from parareg.io.images import ImageLike
+from parareg.io.images import Image, ImageLike
+from parareg.io.placed import Placed
 from parareg.io.transforms import write_affine
+from parareg.prepare.pair import Pair
 from parareg.results import folder as names
 from parareg.results.carrying import carry_image, carry_points, warn
 from parareg.results.evaluation import evaluate
 from parareg.results.folder import Folder, claimed
-from parareg.prepare.pair import Pair
-from parareg.results.reporting import write_report
-from parareg.results.store import Placed, file_attributes, require_format
+from parareg.results.pair_map import PairMap
+from parareg.results.reporting import check_report_path, reopened, write_report
+from parareg.results.store import file_attributes, require_format
+from parareg.spectral.clock import Clock
 from parareg.spectral.field import Layout
-from parareg.spectral.ranks import Array, Comm, on_root
-
-if TYPE_CHECKING:
-    from parareg.results.summary import Clock
+from parareg.spectral.ranks import WORLD, Array, Comm, on_root
 
 FIELDS = (
     "velocity",
@@ -134,9 +132,12 @@ class Result:
 
     def mapping(self, *, inverse: bool = False) -> Mapping:
         """The map from fixed to moving points, which pulls images the other way; or its inverse."""
-        if inverse:
-            return Mapping(*self.placed("inverse_displacement"), np.linalg.inv(self.linear))
-        return Mapping(*self.placed("displacement"), self.linear)
+        return self.pair_map.mapping(inverse=inverse)
+
+    @property
+    def pair_map(self) -> PairMap:
+        """The map alone, without the story of its run."""
+        return PairMap(self.comm, self.fixed, self.moving, self.linear, self.placed)
 
     def warp(
         self,
@@ -161,7 +162,7 @@ class Result:
             output: A file to write, in place of returning the whole array.
         """
         return carry_image(
-            self,
+            self.pair_map,
             image,
             labels=labels,
             inverse=inverse,
@@ -177,7 +178,7 @@ class Result:
         They are LPS millimetres, or RAS if `ras`; for pictures, the column and the row; for
         arrays, the indices times the spacing.
         """
-        moved, outside = carry_points(self, points, inverse=inverse, ras=ras)
+        moved, outside = carry_points(self.pair_map, points, inverse=inverse, ras=ras)
         if outside.any():
             warn(self.comm, f"{outside.sum()} of {outside.size} points lie outside the image")
         return moved
@@ -191,7 +192,7 @@ class Result:
         only: str | Iterable[int] | None = None,
     ) -> dict[str, Any]:
         """The overlap of the labels, or `only` some, before and after; and the map's regularity."""
-        return evaluate(self, fixed_labels, moving_labels, protocol, only)
+        return evaluate(self.pair_map, fixed_labels, moving_labels, protocol, only)
 
     def report(
         self,
@@ -201,7 +202,9 @@ class Result:
         moving: ImageLike | None = None,
     ) -> None:
         """Draw the report as a PNG file. Give the images if they have moved, or were arrays."""
-        write_report(self, Path(path), fixed, moving)
+        check_report_path(Path(path), self.comm)
+        images = self._input("fixed", fixed), self._input("moving", moving)
+        write_report(self.pair_map, images, self.summary, self.history, Path(path))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write what `parareg register` writes. An earlier result is replaced only if asked."""
@@ -211,7 +214,7 @@ class Result:
             self.write(folder)
             folder.remove(names.CHECKPOINT)
 
-    def write(self, folder: Folder, clock: "Clock | None" = None) -> None:
+    def write(self, folder: Folder, clock: Clock | None = None) -> None:
         """Write into a folder that is held; the summary comes last, with `clock`'s final times."""
         comm, path, options = self.comm, folder.path, self.summary["options"]
         fields = {name: self.placed(name) for name in FIELDS}
@@ -254,6 +257,11 @@ class Result:
             self.summary |= clock.usage(comm, self.summary["seconds"]["solve"])
         folder.write_summary(self.summary)
 
+    def _input(self, side: str, given: ImageLike | None) -> Image:
+        if given is None and self.pair:
+            return self.pair.fixed if side == "fixed" else self.pair.moving
+        return reopened(self.pair_map, self.summary["inputs"], side, given)
+
     @property
     def _stamp(self) -> str:
         """Tells this result from any other that may take its file's place."""
@@ -264,7 +272,7 @@ class Result:
 
 def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Result:
     """Open the result in a folder, or a result.h5. Fields are read when needed. Collective."""
-    comm = comm or MPI.COMM_WORLD
+    comm = comm or WORLD
 
     def locate() -> tuple[Path, dict[str, Any]]:
         given = Path(path).absolute()

@@ -2,22 +2,14 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from parareg import __version__
 from parareg.errors import InputError
-from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile
-from parareg.spectral.field import Field
+from parareg.io.placed import Placed
+from parareg.version import __version__
 
 FORMAT_VERSION = 1
-
-
-class Placed(NamedTuple):
-    """A field, and where its grid lies in the world."""
-
-    field: Field
-    geometry: Geometry
 
 
 def file_attributes(fields: Mapping[str, Placed]) -> dict[str, dict[str, Any]]:

@@ -3,11 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import numpy as np
-
-from parareg.errors import InputError
 from parareg.settings import rules
-from parareg.settings.presets import starting_values
 from parareg.settings.rules import Rule, choice, count, non_negative, number, positive
 
 MODEL, IMAGES, SOLVER, RUN = "the model", "images and alignment", "the solver", "running"
@@ -18,8 +14,8 @@ def _option(default: Any, rule: Rule, group: str, text: str) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """Every option with its value. Make one with `resolve`, which applies the preset."""
+class Catalogue:
+    """A field per option, with its rule, its help and the value that no preset changes."""
 
     preset: str = _option(
         "default", choice("default", "fast", "paper"), MODEL,
@@ -63,18 +59,37 @@ class Options:
         0.5, number("a number from 0 to 100", lambda x: 0 <= x <= 100, "SIGMA"), IMAGES,
         "the Gaussian blur of both images, in cells of each level",
     )  # fmt: skip
+    channel: str | None = _option(
+        None, rules.CHANNELS, IMAGES,
+        "the channel that drives, by index from 0 or by name; two if fixed and moving differ",
+    )  # fmt: skip
+    channel_axis: int | None = _option(
+        None, count(-5, 4), IMAGES, "the axis that holds the channels, in arrays with no header"
+    )
     fixed_mask: Any = _option(None, rules.IMAGE, IMAGES, "where the fixed image counts (not 0)")
     moving_mask: Any = _option(None, rules.IMAGE, IMAGES, "where the moving image counts (not 0)")
     align: str = _option(
         "affine", choice("none", "rigid", "affine"), IMAGES,
         "the linear stage: affine, but rigid with --incompressible or --jacobian-bounds",
     )  # fmt: skip
+    mirror: bool = _option(False, rules.FLAG, IMAGES, "let the linear stage reflect")
+    fixed_points: Any = _option(
+        None, rules.POINTS, IMAGES, "landmarks in the fixed image that guide the map"
+    )
+    moving_points: Any = _option(None, rules.POINTS, IMAGES, "the same landmarks in the moving one")
+    points_weight: float = _option(
+        1.0, non_negative(), IMAGES, "how hard they pull on the deformation; 0: not at all"
+    )
     initial_transform: str | None = _option(
         None,
         rules.FILE,
         IMAGES,
-        "an ITK linear transform to align from; as it is with --align none",
+        "a transform or a displacement field to align from; as it is with --align none",
     )
+    transform_convention: str | None = _option(
+        None, choice("ras", "lps", "fsl"), IMAGES,
+        "what a plain matrix means: greedy's and NiftyReg's, ITK's, or FLIRT's",
+    )  # fmt: skip
     linear_only: bool = _option(False, rules.FLAG, IMAGES, "stop after the linear stage")
     initial_velocity: str | None = _option(
         None, rules.FOLDER, IMAGES, "go on from an earlier result's velocity and linear stage"
@@ -121,69 +136,16 @@ class Options:
     no_export: bool = _option(False, rules.FLAG, RUN, "write only result.h5 and summary.json")
     no_report: bool = _option(False, rules.FLAG, RUN, "do not draw report.png")
 
-    @classmethod
-    def resolve(cls, ndim: int = 3, cells: float = np.inf, /, **keywords: Any) -> "Options":
-        """Check the keywords, and fill in the preset's values for images of `ndim` dimensions.
 
-        `cells` is the length of the fixed image's foreground, in voxels. A keyword that is None
-        counts as not given.
-        """
-        known = {each.name: each.metadata["rule"] for each in fields(cls)}
-        given = {}
-        for name, value in keywords.items():
-            if name not in known:
-                raise InputError(f"there is no option {name!r}{rules.suggestion(name, known)}")
-            if value is not None:
-                given[name] = known[name].read(value)
-                if given[name] is None:
-                    raise InputError(f"{flag(name)} must be {known[name].expected}, not {value!r}")
-        options = cls(**starting_values(ndim, cells, given) | given)
-        options._refuse_conflicts(given)
-        return options
-
-    def to_json(self) -> dict[str, Any]:
-        """The values as JSON holds them. A mask that is an array is only noted as such."""
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                return "<array>"
-            return list(value) if isinstance(value, tuple) else value
-
-        return {each.name: plain(getattr(self, each.name)) for each in fields(self)}
-
-    @property
-    def dtype(self) -> np.dtype[np.floating]:
-        """The type of the solve's fields."""
-        return np.dtype(np.float32 if self.precision == "single" else np.float64)
-
-    def _refuse_conflicts(self, given: dict[str, Any]) -> None:
-        conflicts = {
-            "--incompressible leaves no volume change for --beta-w to weigh; give only one": (
-                self.incompressible and self.beta_w
-            ),
-            f"--metric mi has no Hessian for --optimizer {self.optimizer}; use lbfgs": (
-                self.metric == "mi" and self.optimizer != "lbfgs"
-            ),
-            f"--nu has no effect on --regularizer {self.regularizer}; use shear": (
-                self.nu != 1 and self.regularizer != "shear"
-            ),
-            "--search-beta finds --beta-v itself; give only one": (
-                self.search_beta and "beta_v" in given
-            ),
-            "--search-beta and --jacobian-bounds both limit volume change; give only one": (
-                self.search_beta and self.jacobian_bounds
-            ),
-            "--linear-only with --align none leaves nothing to do; choose rigid or affine": (
-                self.linear_only and self.align == "none" and not self.initial_transform
-            ),
-            "--initial-velocity brings its own linear stage; "
-            "leave out --initial-transform and --linear-only": (
-                self.initial_velocity and (self.initial_transform or self.linear_only)
-            ),
-        }
-        for message, found in conflicts.items():
-            if found:
-                raise InputError(message)
+RULES: dict[str, Rule] = {each.name: each.metadata["rule"] for each in fields(Catalogue)}
+# These leave the iterates alone, so each command of a run may give its own.
+RUNNING = frozenset(each.name for each in fields(Catalogue) if each.metadata["group"] == RUN)
+# These are compared by their content, so the files may move.
+INPUTS = frozenset(
+    name
+    for name, rule in RULES.items()
+    if rule in (rules.FILE, rules.FOLDER, rules.IMAGE, rules.POINTS)
+)
 
 
 def flag(name: str) -> str:

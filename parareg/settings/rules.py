@@ -97,6 +97,17 @@ def _process_grid(value: Any) -> tuple[int, ...] | None:
     return tuple(parts) if len(parts) in (1, 2) and all(parts) else None
 
 
+def _channels(value: Any) -> str | None:
+    parts = str(value).split(",") if isinstance(value, str | Integral) else _listed(value)
+    named = [str(part).strip() for part in parts]
+    return ",".join(named) if len(named) in (1, 2) and all(named) else None
+
+
+def _path_or_object(value: Any) -> Any:
+    """What an object holds is for its reader to judge."""
+    return _path(value) if isinstance(value, str | os.PathLike | Real | bytes) else value
+
+
 def _path(value: Any) -> str | None:
     return os.fspath(value) or None if isinstance(value, str | os.PathLike) else None
 
@@ -104,7 +115,9 @@ def _path(value: Any) -> str | None:
 FLAG = Rule("True or False", lambda v: bool(v) if isinstance(v, bool | np.bool_) else None, None)
 FILE = Rule("a path", _path, "FILE")
 FOLDER = Rule("a path", _path, "DIR")
-IMAGE = Rule("a path or an array", lambda v: v if isinstance(v, np.ndarray) else _path(v), "FILE")
+IMAGE = Rule("a path or an array", _path_or_object, "FILE")
+POINTS = Rule("a path or an (n, d) array", _path_or_object, "FILE")
+CHANNELS = Rule("one or two channels, such as 1 or DAPI,0", _channels, "C[,C]")
 BOUNDS = Rule(
     "two numbers with 0 < LO < 1 < HI (for a Jacobian of just 1, use --incompressible)",
     _bounds,

@@ -8,57 +8,27 @@ from math import sqrt
 import numpy as np
 
 from parareg.model import penalties
-from parareg.model.distances import Distance, LocalCorrelation, SquaredDifferences
-from parareg.model.mutual_information import MutualInformation
+from parareg.model.distances import SquaredDifferences
 from parareg.model.objective import Objective, Work
 from parareg.model.penalties import Penalty
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.model.transport import Transport, steps_for, transport_rate
-from parareg.settings.options import Options
-from parareg.settings.presets import (
-    METRIC_SCALE,
-    SOBOLEV_ORDERS,
-    TUNING,
-    preset_for,
-    stiffening,
-    tightness,
-)
+from parareg.prepare.distance import distance_for, in_cells
 from parareg.prepare.pyramid import Images
+from parareg.settings.options import Settings
+from parareg.settings.presets import SOBOLEV_ORDERS, stiffening, tightness
+from parareg.settings.tuning import solver as tuning
 from parareg.solve.schedule import Stage
 from parareg.solve.state import Unknowns
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, extent
 
-_HISTOGRAM_BINS = 24
-# Resampled weights ring, and a few percent of a lesion's pull would still move it. The moving
-# weight gives up more of its rim, since the image goes on moving under it.
-_LEAK, _MOVING_LEAK = 0.3, 0.7
-_STRAIN_WALL_WEIGHT = 3.0
-_BOUNDS_WEIGHT = 10.0
-
-
-def in_cells(grid: Grid, sigma: float) -> list[float]:
-    """A round Gaussian's width on each axis, given that in the grid's smallest cells."""
-    return [sigma * min(grid.spacing) / spacing for spacing in grid.spacing]
-
-
-def distance_for(
-    metric: str, grid: Grid, fixed: Array, weight: Array | None, window: float
-) -> Distance:
-    """The named distance to `fixed`. Collective."""
-    if metric == "ssd":
-        return SquaredDifferences(grid, fixed, weight)
-    if metric == "mi":
-        return MutualInformation(grid, fixed, _HISTOGRAM_BINS, weight)
-    floor = TUNING[grid.ndim].variance_floor
-    return LocalCorrelation(grid, fixed, in_cells(grid, window), floor, weight)
-
 
 def frozen_weight(grid: Grid, images: Images, modes: Array) -> Array | None:
     """The fixed weight times the moving one, carried along by a velocity. Collective."""
-    weight = None if images.fixed_weight is None else _above(images.fixed_weight, _LEAK)
+    weight = None if images.fixed_weight is None else _above(images.fixed_weight, tuning.LEAK)
     if images.moving_weight is None:
         return weight
     velocity = grid.backward(modes)
@@ -67,7 +37,7 @@ def frozen_weight(grid: Grid, images: Images, modes: Array) -> Array | None:
     carried = grid.lines.smooth(images.moving_weight, [0.7] * grid.ndim)
     for _ in range(steps):
         transport.advance([carried])
-    return _above(carried, _MOVING_LEAK) * (1 if weight is None else weight)
+    return _above(carried, tuning.MOVING_LEAK) * (1 if weight is None else weight)
 
 
 def _above(weight: Array, leak: float) -> Array:
@@ -81,15 +51,27 @@ class Level:
     """
 
     def __init__(
-        self, grid: Grid, images: Images, weight: Array | None, options: Options, coarseness: float
+        self,
+        grid: Grid,
+        images: Images,
+        weight: Array | None,
+        settings: Settings,
+        coarseness: float,
     ) -> None:
-        self.grid, self.weight, self._options = grid, weight, options
+        self.grid, self.weight, self._settings = grid, weight, settings
         # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
-        as_given = preset_for(options.preset, grid.ndim).as_given
-        self.stiffening = 1.0 if as_given else stiffening(options.regularizer, coarseness)
-        blur = in_cells(grid, options.smoothing)
+        as_given = settings.constants.as_given
+        self.stiffening = 1.0 if as_given else stiffening(settings.regularizer, coarseness)
+        blur = in_cells(grid, settings.smoothing)
         self.fixed, self.moving = (grid.lines.smooth(image, blur) for image in images[:2])
-        self._distance = distance_for(options.metric, grid, self.fixed, weight, options.window)
+        self._distance = distance_for(
+            settings.metric,
+            grid,
+            self.fixed,
+            weight,
+            settings.window,
+            settings.constants.variance_floor,
+        )
 
     def objective(
         self,
@@ -100,7 +82,7 @@ class Level:
         work: Work,
     ) -> Objective:
         """The objective of one stage. The bounds on volume change are its last penalty."""
-        options, stage = self._options, replace(stage, beta_v=stage.beta_v * self.stiffening)
+        settings, stage = self._settings, replace(stage, beta_v=stage.beta_v * self.stiffening)
         return Objective(
             self.grid,
             self.moving,
@@ -110,8 +92,8 @@ class Level:
             self._penalties(stage, unknowns),
             stepping,
             work,
-            exact_hessian=options.optimizer == "newton",
-            image_aware=options.preconditioner == "image",
+            exact_hessian=settings.optimizer == "newton",
+            edge_model=tuning.EDGES if settings.preconditioner == "image" else None,
         )
 
     @cached_property
@@ -138,26 +120,28 @@ class Level:
         return 0.0 if self.identical else squared(image).value / squared(self.moving).value
 
     def _sobolev(self, beta_v: float) -> Sobolev:
-        options = self._options
-        order = SOBOLEV_ORDERS.get(options.regularizer)
+        settings = self._settings
+        order = SOBOLEV_ORDERS.get(settings.regularizer)
         return Sobolev(
-            self.grid, order, beta_v, options.beta_w, incompressible=options.incompressible
+            self.grid, order, beta_v, settings.beta_w, incompressible=settings.incompressible
         )
 
     def _penalties(self, stage: Stage, unknowns: Unknowns) -> Sequence[Penalty]:
-        options, ndim = self._options, self.grid.ndim
-        scale, chosen = METRIC_SCALE[options.metric], []
-        if options.regularizer == "shear":
-            chosen.append(penalties.shear(ndim, stage.beta_v, options.nu, options.epsilon))
-        if options.regularizer == "tv":
-            chosen.append(penalties.total_variation(ndim, stage.beta_v, options.epsilon))
+        settings, ndim = self._settings, self.grid.ndim
+        scale, chosen = tuning.METRIC_SCALE[settings.metric], []
+        if settings.regularizer == "shear":
+            chosen.append(penalties.shear(ndim, stage.beta_v, settings.nu, settings.epsilon))
+        if settings.regularizer == "tv":
+            chosen.append(penalties.total_variation(ndim, stage.beta_v, settings.epsilon))
         if stage.strain_limit:
-            weight = scale * _STRAIN_WALL_WEIGHT
+            weight = scale * tuning.STRAIN_WALL_WEIGHT
             chosen.append(penalties.strain_wall(ndim, weight, stage.strain_limit))
         if unknowns.stiffness is not None:
             chosen.append(penalties.local_stiffness(ndim, scale * unknowns.stiffness))
         if stage.divergence_bounds:
-            weight = scale * _BOUNDS_WEIGHT * tightness(options.jacobian_bounds) * stage.firmness
+            weight = (
+                scale * tuning.BOUNDS_WEIGHT * tightness(settings.jacobian_bounds) * stage.firmness
+            )
             shift = 0.0 if unknowns.multiplier is None else unknowns.multiplier
             chosen.append(
                 penalties.divergence_bounds(ndim, weight, *stage.divergence_bounds, shift)

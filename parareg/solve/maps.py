@@ -11,16 +11,15 @@ from parareg.analysis.jacobian import Regularity, regularity
 from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import lattice, tabulate
 from parareg.io.geometry import Geometry
+from parareg.io.placed import Placed
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.prepare.domain import Domain
-from parareg.results.store import Placed
+from parareg.settings.tuning import solver as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample
 from parareg.spectral.sampler import Sampler
-
-_MARK_CELLS = 1.5  # the width of the mark around a voxel, in cells of the solve
 
 
 @dataclass
@@ -71,7 +70,7 @@ class Maps:
             cells = (
                 i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True)
             )
-            sigmas = (_MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()
+            sigmas = (tuning.MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()
             marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
         marks *= 2 * float(np.prod(sigmas) * (2 * np.pi) ** (grid.ndim / 2))  # a lone voxel gives 2
         marks = grid.lines.smooth(np.clip(marks, 0, 1), [1.0] * grid.ndim)

@@ -1,13 +1,19 @@
 """All that a solve must remember to go on: what a checkpoint holds."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from parareg.io.placed import Placed
 from parareg.model.objective import Work
 from parareg.model.stepping import Stepping
 from parareg.optimize.problem import StopReason
 from parareg.solve.schedule import Stage, Trial
+from parareg.spectral.field import Field, Layout
+from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
+
+_VALUES = ("weight", "multiplier", "stiffness")  # the unknowns that are not held as modes
 
 
 @dataclass(frozen=True)
@@ -87,3 +93,55 @@ class Unknowns:
     stiffness: Array | None = None  # added where the exported map fell short
     best_modes: Array | None = None
     pairs: list[tuple[Array, Array]] = field(default_factory=list)  # L-BFGS's memory
+
+    def fields(self, grid: Grid) -> dict[str, Field]:
+        """Those that there are, by their names in a checkpoint."""
+        modes = {"modes": self.modes, "best_modes": self.best_modes}
+        for index, pair in enumerate(self.pairs):
+            modes[f"step_{index}"], modes[f"gradient_change_{index}"] = pair
+        values = {name: getattr(self, name) for name in _VALUES}
+        return {
+            f"optimizer/{name}": Field(layout, block)
+            for blocks, layout in ((modes, grid.mode_layout), (values, grid.layout))
+            for name, block in blocks.items()
+            if block is not None
+        }
+
+    @classmethod
+    def restored(cls, saved: "Saved", grid: Grid) -> "Unknowns":
+        """The inverse of `fields`. Collective."""
+
+        def modes(name: str) -> Array:
+            return saved.field(f"optimizer/{name}", grid.mode_layout).values
+
+        def optional(name: str, layout: Layout) -> Array | None:
+            stored = f"optimizer/{name}" in saved.names
+            return saved.field(f"optimizer/{name}", layout).values if stored else None
+
+        count = saved.state["pairs"]
+        return cls(
+            modes("modes"),
+            pairs=[(modes(f"step_{i}"), modes(f"gradient_change_{i}")) for i in range(count)],
+            best_modes=optional("best_modes", grid.mode_layout),
+            **{name: optional(name, grid.layout) for name in _VALUES},
+        )
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A solve between two iterations, in a form that does not depend on the ranks."""
+
+    state: dict[str, Any]  # as JSON holds it
+    fields: dict[str, Field]
+    placed: dict[str, Placed]  # the map so far, for users
+    iteration: int
+    level: int
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A snapshot in a file. `field` reads one of `names` in any layout, and is collective."""
+
+    state: dict[str, Any]
+    names: frozenset[str]
+    field: Callable[[str, Layout], Field]

@@ -1,5 +1,6 @@
-from parareg.spectral.lines import LinePlan
 from parareg.spectral.ranks import Array
+
+WIDEST_STRIP: int
 
 def filter_lines(
     source: Array,
@@ -10,5 +11,5 @@ def filter_lines(
     scale: float,
     symbol: Array,
     odd: bool,
-    plan: LinePlan,
+    plan: object,
 ) -> None: ...

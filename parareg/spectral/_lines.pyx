@@ -20,6 +20,8 @@ cdef enum:
     UNCACHED = 1 << 21
     AHEAD = 4
 
+WIDEST_STRIP = STRIP
+
 
 cdef inline void _prefetch(const floating* field, Py_ssize_t at, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t line
@@ -195,8 +197,6 @@ def filter_lines(
     cdef Py_ssize_t first = 0, count, strip, start, at, lines
     cdef floating* place
     cdef bint uncached = source.shape[0] >= UNCACHED
-    if width > STRIP and inner > 1:
-        raise ValueError("the plan's strips are too wide")
 
     while first < strips:
         count = min(per_block, strips - first)

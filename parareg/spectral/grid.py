@@ -1,25 +1,20 @@
 """The periodic, distributed grid, with its Fourier transform and its inner products."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from math import pi, prod
-from typing import Any, Self
+from math import prod
+from typing import Self
 
 import numpy as np
-from mpi4py import MPI
 from mpi4py_fft import PFFT
-from mpi4py_fft.pencil import Subcomm
-from numpy.typing import DTypeLike
 
 from parareg.spectral import _pointwise, meter, planning
-from parareg.spectral.decomposition import checked_process_grid, spectral_parts
-from parareg.spectral.field import Layout
+from parareg.spectral.cells import Cells
 from parareg.spectral.lines import Lines, exchange
 from parareg.spectral.pointwise import dot, flat
-from parareg.spectral.ranks import Array, Comm, total
+from parareg.spectral.ranks import Array, total
 
 
-class Grid:
+class Grid(Cells):
     """A periodic box of cells in 2D or 3D. Every method that takes blocks is collective.
 
     Values are plain arrays: this rank's block, after any component axes. `modes` are their
@@ -27,38 +22,6 @@ class Grid:
     `comm`: the others then hold empty blocks, run the same code, and only join the reductions.
     A grid that is used just once or twice should not be `tuned`, which spends time on planning.
     """
-
-    def __init__(
-        self,
-        comm: Comm,
-        shape: Sequence[int],
-        lengths: Sequence[float] | None = None,
-        dtype: DTypeLike = np.float64,
-        process_grid: Sequence[int] | None = None,
-        *,
-        tuned: bool = True,
-    ) -> None:
-        self.comm = comm
-        self.shape = tuple(map(int, shape))
-        self.ndim = len(self.shape)
-        self.lengths = (2 * pi,) * self.ndim if lengths is None else tuple(map(float, lengths))
-        self.spacing = tuple(side / n for side, n in zip(self.lengths, self.shape, strict=True))
-        self.volume, self.cell_volume = prod(self.lengths), prod(self.spacing)
-        self.dtype: np.dtype[Any] = np.dtype(dtype)
-        self.complex_dtype = np.result_type(self.dtype, np.complex64)
-
-        wanted = None if process_grid is None else tuple(process_grid)
-        parts = checked_process_grid(self.shape, comm.size, wanted)
-        self.layout = Layout(comm, self.shape, parts)
-        halved = (*self.shape[:-1], self.shape[-1] // 2 + 1)
-        self.mode_layout = Layout(comm, halved, spectral_parts(parts))
-        self.local_shape = self.layout.local_shape
-        self.tuned_points = prod(self.shape) // prod(parts) if tuned else 0
-
-        team = comm.Split(0 if comm.rank < prod(parts) else MPI.UNDEFINED, comm.rank)
-        self.subcomm = Subcomm(team, parts, reorder=False) if team else None
-        if team:
-            team.Free()
 
     def __enter__(self) -> Self:
         return self
@@ -75,14 +38,6 @@ class Grid:
         elif self.subcomm:
             self.subcomm.destroy()
         self.subcomm = None
-
-    def empty(self, *components: int) -> Array:
-        """An uninitialised block."""
-        return np.empty((*components, *self.local_shape), self.dtype)
-
-    def zeros(self, *components: int) -> Array:
-        """A block of zeros."""
-        return np.zeros((*components, *self.local_shape), self.dtype)
 
     def zero_modes(self, *components: int) -> Array:
         """The modes of a field of zeros."""
@@ -146,12 +101,6 @@ class Grid:
         for axis, component in enumerate(vector):
             self.lines.derivative(component, axis, total=divergence)
         return divergence
-
-    def axis_wavenumbers(self, axis: int) -> Array:
-        """All wavenumbers of an axis in FFT order. Nyquist's is zero, as derivatives need."""
-        size = self.shape[axis]
-        index = np.fft.fftfreq(size, 1 / size).round()
-        return np.where(2 * index == -size, 0, index) * (2 * pi / self.lengths[axis])
 
     @cached_property
     def wavevector(self) -> Array:

@@ -2,25 +2,21 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from mpi4py_fft import fftw
 from mpi4py_fft.pencil import Pencil, Transfer
 
-from parareg.spectral import meter, planning
-from parareg.spectral._lines import filter_lines
+from parareg.spectral import _lines, meter, planning
+from parareg.spectral.cells import Cells
 from parareg.spectral.field import Shape
 from parareg.spectral.pointwise import add_product, flat
 from parareg.spectral.ranks import Array
 
-if TYPE_CHECKING:
-    from parareg.spectral.grid import Grid
-
 Vector: TypeAlias = Array | Sequence[Array]  # one scalar block per axis
 
 _BLOCK_BYTES = 1 << 16
-_WIDEST_STRIP = 128  # STRIP of _lines.pyx
 
 
 class LinePlan:
@@ -32,7 +28,7 @@ class LinePlan:
         room = max(16, _BLOCK_BYTES // (length * dtype.itemsize))
         adjacent, groups = (outer, 1) if inner == 1 else (inner, outer)
         pairs = _even_share(
-            -(-adjacent // 2), (room if inner == 1 else min(room, _WIDEST_STRIP)) // 2
+            -(-adjacent // 2), (room if inner == 1 else min(room, _lines.WIDEST_STRIP)) // 2
         )
         self.width = 2 * pairs
         self.strips = groups * -(-adjacent // self.width)
@@ -57,7 +53,7 @@ class _Axis(NamedTuple):
 class Lines:
     """Spectral derivatives of scalar blocks on one grid. Collective; only `smooth` allocates."""
 
-    def __init__(self, grid: "Grid") -> None:
+    def __init__(self, grid: Cells) -> None:
         self._grid = grid
         self._size = prod(grid.local_shape)
         self._axes: list[_Axis] = []
@@ -166,14 +162,14 @@ class Lines:
                 size = self._size
                 blocks = (weight, out, total, factor)
                 w, o, t, f = (None if each is None else flat(each, size) for each in blocks)
-                filter_lines(flat(field, size), w, o, t, f, scale, symbol, odd, plan)
+                _lines.filter_lines(flat(field, size), w, o, t, f, scale, symbol, odd, plan)
                 return
             if weight is not None:
                 field = np.multiply(field, weight, out=self._scratch)
             result = self._scratch if out is None else out
             turned = self._turned[: prod(plan.shape)]
             exchange(transfer, field, turned.reshape(transfer.subshapeB))
-            filter_lines(turned, None, turned, None, None, 1.0, symbol, odd, plan)
+            _lines.filter_lines(turned, None, turned, None, None, 1.0, symbol, odd, plan)
             exchange(transfer, turned.reshape(transfer.subshapeB), result, back=True)
             if total is not None:
                 add_product(total, scale, result, factor)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.run import set_abort_status
 from numpy.typing import ArrayLike, NDArray
 
 from parareg.errors import PararegError, RunError
@@ -14,6 +15,9 @@ from parareg.spectral import meter
 Array: TypeAlias = NDArray[Any]
 Comm: TypeAlias = MPI.Intracomm
 T = TypeVar("T")
+
+WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+MAX, MIN = MPI.MAX, MPI.MIN
 
 
 def reduce(comm: Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Array:
@@ -69,6 +73,34 @@ def on_root(comm: Comm, task: Callable[[], T]) -> T:
             result = task()
     shared: T = comm.bcast(result)
     return shared
+
+
+@contextmanager
+def ending_all_ranks(comm: Comm) -> Iterator[None]:
+    """After an error that the others may not share, make this process's exit end them too."""
+    try:
+        yield
+    except PararegError:
+        raise
+    except BaseException as error:
+        if comm.size > 1:
+            set_abort_status(error)
+        raise
+
+
+@contextmanager
+def on_this_node(comm: Comm) -> Iterator[Comm]:
+    """The ranks that share this one's memory."""
+    node = MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
+    try:
+        yield node
+    finally:
+        node.Free()
+
+
+def mpi_library() -> str:
+    """The name and version of the MPI in use. Not collective."""
+    return MPI.Get_library_version().replace("\n", ",").split(",")[0].strip("\0 ")
 
 
 def describe(error: BaseException, comm: Comm) -> str:

@@ -6,8 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from parareg.spectral import meter
-from parareg.spectral._interpolate import interpolate
+from parareg.spectral import _interpolate, meter
 from parareg.spectral.field import Field, as_message
 from parareg.spectral.ranks import Array, Comm
 
@@ -73,7 +72,7 @@ class Sampler:
             return values, foreign
         flags = np.empty(count, np.uint8)
         cubic = self._interpolation == "cubic"
-        interpolate(window, self._blocks, self._periodic, cubic, points, values, flags)
+        _interpolate.interpolate(window, self._blocks, self._periodic, cubic, points, values, flags)
         return values, flags.view(bool)
 
     def _cells(self, points: Array) -> Array:

@@ -3,8 +3,8 @@ import pytest
 import SimpleITK as sitk
 
 import parareg
-from parareg.workflows.demos import blobs
 from parareg.io.transforms import write_affine
+from parareg.workflows.demos import blobs
 from support.commands import command
 from support.data import brains, grey_matter_dice, landmarks
 from support.images import QUICK, labels_of, oblique, save, small_pair

@@ -10,7 +10,7 @@ import pytest
 
 import parareg
 from parareg.io.transforms import write_affine
-from parareg.settings.options import flag
+from parareg.settings.catalogue import flag
 from support.commands import command
 from support.data import ROOT
 from support.images import save, save_pair, small_pair

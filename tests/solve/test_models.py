@@ -127,7 +127,7 @@ def test_a_fold_is_repaired_under_default_and_exits_with_3_where_it_is_not():
 
 @pytest.mark.usefixtures("folder")
 def test_bounds_that_cannot_be_met_exit_with_3(monkeypatch):
-    monkeypatch.setattr("parareg.solve.schedule._MOST_REPAIRS", 0)
+    monkeypatch.setattr("parareg.settings.tuning.solver.MOST_REPAIRS", 0)
     flags = ["--jacobian-bounds", "0.9999", "1.0001", "--incompressible", "--beta-v=1e-5"]
     ended = command("register", *save_pair(2), "-o", "out", *flags, "--no-report", expect=3)
     assert "outside the bounds 0.9999 to 1.0001" in ended.errors[0]

@@ -16,7 +16,7 @@ from parareg.cli.main import main
 from parareg.cli.progress import ProgressTable
 from parareg.io import hdf5, nifti, stream
 from parareg.model.transport import Transport
-from parareg.prepare import domain
+from parareg.settings.tuning import grids
 
 PLACES = {
     "reading": (nifti, "_stream"),
@@ -49,7 +49,7 @@ def inject(fault):
 
 
 if __name__ == "__main__":
-    domain.FEWEST_POINTS_PER_RANK = 1
+    grids.FEWEST_POINTS_PER_RANK = 1
     if sys.argv[1] and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
         inject(sys.argv[1])
     sys.exit(main(sys.argv[2:]))

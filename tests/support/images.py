@@ -8,8 +8,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from parareg.workflows.demos import blobs
 from parareg.spectral.ranks import on_root
+from parareg.workflows.demos import blobs
 
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # the NIfTI matrix under which ITK's axes are the array's
 QUICK = {"align": "none", "levels": 1, "max_iterations": 3, "no_report": True}

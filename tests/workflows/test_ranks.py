@@ -6,7 +6,8 @@ import pytest
 from mpi4py import MPI
 
 import parareg
-from parareg.solve.memory import GB, START_UP_BYTES
+from parareg.solve.memory import START_UP_BYTES
+from parareg.spectral.machine import GB
 from support.images import QUICK, oblique, save_pair, small_pair, voxels
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("folder", "spread")]

@@ -7,8 +7,9 @@ from math import log2
 
 from benchmarks.harness import ask_worker, print_table
 from benchmarks.traffic import Traffic, modelled
+from parareg.settings.options import choose
+from parareg.settings.request import Request
 from parareg.solve.memory import GB, START_UP_BYTES, Budget, image_bytes, working_blocks
-from parareg.settings.options import Options
 from parareg.spectral.decomposition import largest_process_grid
 
 PROCESS_GRIDS = {2: [(2,)], 4: [(4,), (2, 2)], 8: [(8,), (4, 2)]}
@@ -27,7 +28,7 @@ def comparisons(ranks: int) -> Iterator[tuple[str, Traffic, Traffic]]:
 
 def prediction(side: int, ranks: int, machine: argparse.Namespace) -> tuple[object, ...]:
     """One iteration on a cube at full resolution, and the memory of the whole run."""
-    shape, options = (side,) * 3, Options.resolve()
+    shape, options = (side,) * 3, choose(Request.of({}), 3)
     parts, steps = largest_process_grid(shape, ranks)[:2], round(side * _STEPS_PER_CELL)
     points, sent = side**3 / ranks, modelled(side, parts, steps)
     computing = 2 * steps * points * log2(side**3) * machine.rate * 1e-9 / _SOLVE_SHARE

@@ -15,19 +15,21 @@ from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.model.transport import Transport
 from parareg.optimize.lbfgs import LBFGS, MEMORY
+from parareg.prepare.pyramid import Images
+from parareg.settings.options import choose
+from parareg.settings.request import Request
 from parareg.solve import memory, schedule
 from parareg.solve.level import Level
-from parareg.settings.options import Options
-from parareg.prepare.pyramid import Images
 from parareg.solve.state import Unknowns
 from parareg.spectral.grid import Grid
+from parareg.spectral.machine import peak_bytes
 
 _STEPS = 2
 
 
 def measure(side: int) -> tuple[float, float, float]:
     """The seconds of a step, and the measured and modelled bytes of the default solver."""
-    options = Options.resolve()
+    options = choose(Request.of({}), 3)
     with Grid(MPI.COMM_WORLD, (side,) * 3, dtype=options.dtype) as grid:
         wave = np.sin(np.arange(side, dtype="f") * (8 * np.pi / side))
         moving = 0.5 + 0.4 * wave[:, None, None] * wave[:, None] * wave
@@ -49,7 +51,7 @@ def measure(side: int) -> tuple[float, float, float]:
             optimizer.pairs.append(tuple(part.copy() for part in optimizer.pairs[0]))
         optimizer.step()
     blocks = memory.working_blocks(3, options) + 6 * _STEPS
-    return seconds, memory.peak_bytes(grid.comm), memory.START_UP_BYTES + blocks * moving.nbytes
+    return seconds, peak_bytes(grid.comm), memory.START_UP_BYTES + blocks * moving.nbytes
 
 
 def rows(sides: list[int]) -> Iterator[tuple[object, ...]]:

@@ -23,7 +23,9 @@ def draw(
     **style: Any,
 ) -> None:
     """Draw on rank 0, with one colour scale. `silhouette` hides an image that is not ours."""
-    views = [view for r in results.values() for view in views_of(r, r.pair.fixed, r.pair.moving)]
+    views = [
+        view for r in results.values() for view in views_of(r.pair_map, r.pair.fixed, r.pair.moving)
+    ]
     if not views:
         return
     height, width = views[0].size

@@ -9,10 +9,15 @@ from uuid import uuid4
 
 from parareg.errors import InputError, PararegError, StoppedError
 from parareg.io.drafts import write_bytes
-from parareg.workflows.pair import register
+from parareg.prepare.notes import Notes
+from parareg.prepare.pair import Sources
+from parareg.settings.request import Request
 from parareg.solve.state import Iteration
-from parareg.spectral.ranks import Comm, on_root
+from parareg.spectral.ranks import Comm, ending_all_ranks, on_root
+from parareg.workflows.pair import Run as PairRun
+from parareg.workflows.pair import register_pair
 from parareg.workflows.sweep.study import MANIFEST, Run, Study
+from parareg.workflows.watch import Watch
 
 EVALUATION, FAILURE = "evaluation.json", "failure.txt"
 
@@ -37,25 +42,21 @@ def announce(study: Study, comm: Comm) -> None:
 
 def perform(
     run: Run,
-    folder: Path,
+    study: Study,
     comm: Comm,
     callback: Callable[[Iteration], object] | None = None,
     stop: Callable[[], bool] | None = None,
 ) -> dict[str, Any]:
     """Bring a run to its end, and return its summary. An error is noted in its folder too."""
-    pair = run.pair
+    pair, folder = run.pair, study.folder / run.name
     try:
-        result = register(
-            pair["fixed"],
-            pair["moving"],
-            output=folder,
-            spacing=pair.get("spacing") or None,
-            comm=comm,
-            callback=callback,
-            stop=stop,
-            resume=True,
-            **run.options,
-        )
+        with ending_all_ranks(comm):
+            notes, spacing = Notes(comm, quiet=False), pair.get("spacing") or None
+            result = register_pair(
+                Sources(comm, pair["fixed"], pair["moving"], spacing),
+                Request.of(run.options, study.defaults),
+                PairRun(notes, Watch(callback, stop), folder, resume=True),
+            )
         if "fixed_labels" in pair:
             labels = pair["fixed_labels"], pair["moving_labels"]
             scores = result.evaluate(*labels, only=pair.get("only"))

@@ -5,7 +5,7 @@ import re
 import tomllib
 import zlib
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, replace
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -13,15 +13,16 @@ from typing import Any
 
 from parareg.errors import InputError
 from parareg.io.text import read_text
-from parareg.settings import rules
 from parareg.results.evaluation import Selection
-from parareg.settings.options import Options
+from parareg.settings import presets, rules
+from parareg.settings.catalogue import RULES
+from parareg.settings.presets import Defaults
+from parareg.settings.request import Request
 
 MANIFEST = "sweep.json"
 _FORMAT_VERSION = 1
 _MOST_RUNS = 100_000
 _LONGEST_NAME = 200  # bytes; file systems allow 255
-_RULES = {option.name: option.metadata["rule"] for option in fields(Options)}
 _PAIR_OPTIONS = ("fixed_mask", "moving_mask", "initial_transform", "initial_velocity")
 _PAIR_FILES = ("fixed", "moving", "fixed_labels", "moving_labels")
 _PAIR_KEYS = ("name", *_PAIR_FILES, "only", "spacing", *_PAIR_OPTIONS)
@@ -39,10 +40,11 @@ class Run:
 
 @dataclass(frozen=True)
 class Study:
-    """The runs of a sweep, and the folder that holds theirs."""
+    """The runs of a sweep, the folder that holds theirs, and the defaults that all take."""
 
     folder: Path
     runs: list[Run]
+    defaults: Defaults
 
     @classmethod
     def read(cls, path: Path) -> "Study":
@@ -64,16 +66,24 @@ class Study:
             stored = json.loads(text)
             newer = stored["format_version"] > _FORMAT_VERSION
             runs = [] if newer else [Run(**run) for run in stored["runs"]]
+            defaults = Defaults.from_json(None if newer else stored.get("defaults"))
         except (ValueError, KeyError, TypeError):
-            raise InputError(f"{path} is damaged; give the sweep's TOML file instead") from None
+            raise InputError(
+                f"{path} is damaged; remove it, and give the sweep's TOML file"
+            ) from None
         if newer:
             raise InputError(f"{path} is of a newer format; upgrade parareg")
-        return cls(folder, runs)
+        return cls(folder, runs, defaults)
+
+    def as_begun(self) -> "Study":
+        """The same, under the defaults of the runs that its folder has already."""
+        begun = (self.folder / MANIFEST).exists()
+        return replace(self, defaults=self.of_folder(self.folder).defaults) if begun else self
 
     def manifest(self) -> bytes:
         """What `of_folder` reads."""
         stored = {"format_version": _FORMAT_VERSION, "runs": list(map(asdict, self.runs))}
-        return json.dumps(stored, indent=1).encode()
+        return json.dumps(stored | {"defaults": self.defaults.to_json()}, indent=1).encode()
 
 
 def _study(content: dict[str, Any], path: Path) -> Study:
@@ -82,7 +92,7 @@ def _study(content: dict[str, Any], path: Path) -> Study:
     if not isinstance(listed, list) or not listed:
         raise InputError("it lists no pairs; add a [[pairs]] table with fixed and moving")
     pairs = [_pair(entry, number, path.parent) for number, entry in enumerate(listed, 1)]
-    given = _known(content.get("options", {}), _RULES, "under [options]")
+    given = _known(content.get("options", {}), RULES, "under [options]")
     choices = {name: _choices(name, value, path.parent) for name, value in given.items()}
     if (count := len(pairs) * prod(map(len, choices.values()))) > _MOST_RUNS:
         raise InputError(f"it asks for {count:,} runs, beyond the limit of {_MOST_RUNS:,}")
@@ -96,12 +106,12 @@ def _study(content: dict[str, Any], path: Path) -> Study:
             raise InputError(f"the run {name} comes twice; name each pair, and list values once")
         options |= {key: pair[key] for key in _PAIR_OPTIONS if key in pair}
         try:
-            Options.resolve(**options)
+            Request.of(options)
         except InputError as error:
             raise InputError(f"in the run {name}, {error}") from None
         runs[name.casefold()] = Run(len(runs), name, pair, options)
     folder = _path(content.get("output", path.stem), "output", path.parent)
-    return Study(Path(folder), list(runs.values()))
+    return Study(Path(folder), list(runs.values()), presets.CURRENT)
 
 
 def _pair(entry: Any, number: int, base: Path) -> dict[str, Any]:
@@ -132,7 +142,7 @@ def _known(table: Any, keys: Collection[str], where: str) -> dict[str, Any]:
     for key in known:
         if key not in keys:
             hint = rules.suggestion(key, keys)
-            if key in _RULES:
+            if key in RULES:
                 hint = "; move it under [options]"
             elif key in _PAIR_KEYS:
                 hint = "; move it under [[pairs]]"
@@ -142,7 +152,7 @@ def _known(table: Any, keys: Collection[str], where: str) -> dict[str, Any]:
 
 def _choices(name: str, given: Any, base: Path) -> list[Any]:
     """An option's values. A list varies it, unless a single value is a list itself."""
-    rule = _RULES[name]
+    rule = RULES[name]
     single = not isinstance(given, list) or (
         rule is rules.BOUNDS and not any(isinstance(each, list) for each in given)
     )

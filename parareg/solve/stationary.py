@@ -1,59 +1,85 @@
-"""The solve: one stage after another, one iteration at a time. Everything here is collective."""
+"""The paper's flow: one velocity, refined from level to level. Everything here is collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from math import isfinite, sqrt
 from time import perf_counter
 
 from parareg.errors import RunError
+from parareg.io.placed import Placed
+from parareg.linear.aligned import Aligned, no_overlap
 from parareg.model.objective import Evaluation
+from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.optimize.lbfgs import LBFGS
 from parareg.optimize.newton import NewtonKrylov
 from parareg.optimize.problem import StopReason
+from parareg.prepare.pyramid import Plan
+from parareg.settings.options import Settings
+from parareg.settings.tuning import solver as tuning
 from parareg.solve import schedule
 from parareg.solve.level import Level, frozen_weight
-from parareg.solve.maps import Maps
-from parareg.settings.options import Options
-from parareg.prepare.pyramid import Images
+from parareg.solve.maps import Maps, modes_of_stored
+from parareg.solve.memory import Budget, image_bytes, require_memory
 from parareg.solve.schedule import Stage, Trial
-from parareg.solve.state import Iteration, Outcome, Progress, Unknowns
+from parareg.solve.solved import Solved, record_of
+from parareg.solve.state import Iteration, Outcome, Progress, Saved, Snapshot, Unknowns
+from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample, resample_modes
 
-_SETTLED = 1e-4  # a relative decrease of the objective that is not worth another step
-_TRIAL_CHECK_EVERY = 5  # iterations
 
+class StationarySolver:
+    """Finds one velocity, from rest, from a stored `velocity`, or from where `saved` stopped.
 
-class Solver:
-    """Runs from `progress` and `unknowns`, and keeps both up to date.
-
-    `grids` run from coarse to fine, and `images` lie on the last. `capacity` says how many blocks
-    of a grid a trajectory may take, and `maps` exports the maps of a velocity's modes.
+    Its grids last as long as `resources`.
     """
-
-    outcome: Outcome
 
     def __init__(
         self,
-        grids: list[Grid],
-        images: Images,
-        options: Options,
-        capacity: Callable[[Grid], float],
-        maps: Callable[[Array], Maps],
-        progress: Progress,
-        unknowns: Unknowns,
-        *,
-        resumed: bool = False,
+        aligned: Aligned,
+        settings: Settings,
+        start: Saved | Placed | None,
+        clock: Clock,
+        resources: ExitStack,
     ) -> None:
-        self.progress, self.unknowns = progress, unknowns
-        self._grids, self._images, self._options = grids, images, options
-        self._capacity, self._maps = capacity, maps
+        fixed, moving, comm = (
+            aligned.prepared.fixed,
+            aligned.prepared.moving,
+            aligned.prepared.pair.comm,
+        )
+        self._settings, self._clock = settings, clock
+        self._linear, self._moving = aligned.linear, moving.geometry
+        if (plan := Plan.of(fixed, moving, aligned.linear, settings)) is None:
+            raise no_overlap(aligned)
+        self._domain, finest = plan.domain, plan.shapes[-1]
+        self._budget = budget = Budget.of(settings, comm)
+        sizes = fixed.geometry.shape, moving.geometry.shape, plan.domain.shape
+        needs = budget.solve_bytes(finest), image_bytes(*sizes, settings.dtype.itemsize)
+        require_memory(budget.limit, max(needs), comm.size)
+        cuts = {finest: settings.process_grid}
+        self._grids = grids = [
+            resources.enter_context(plan.domain.grid(comm, shape, settings.dtype, cuts.get(shape)))
+            for shape in plan.shapes
+        ]
+        self._images = plan.images(fixed, moving, aligned.linear, grids[-1])
+        if isinstance(start, Saved):
+            self.progress = Progress.from_json(start.state["progress"])
+            self.unknowns = Unknowns.restored(start, self.grid)
+        else:
+            stepping = Stepping(settings.cfl, settings.time_steps)
+            self.progress = Progress(schedule.first_stage(settings), stepping)
+            self.unknowns = Unknowns(grids[0].zero_modes(grids[0].ndim))
+            if start:
+                self.unknowns.modes = modes_of_stored(start, plan.domain, grids[0])
+        self._resumed_from = len(self.progress.history)
+        self.outcome = Outcome(StopReason.LINEAR_ONLY, settings.beta_v)
+        self._accepted: Maps | None = None  # the last review's, once the solve is over
         self._level = self._enter_level()
-        if not resumed:  # a first guess may have a divergence that the model forbids
-            unknowns.modes = self._level.admissible(unknowns.modes)
+        if not isinstance(start, Saved):  # a guess may have a divergence that the model forbids
+            self.unknowns.modes = self._level.admissible(self.unknowns.modes)
 
     @property
     def grid(self) -> Grid:
@@ -62,8 +88,7 @@ class Solver:
 
     def iterations(self) -> Iterator[Iteration]:
         """Solve, pausing after each iteration in a state that a checkpoint can hold."""
-        if self._options.linear_only:
-            self.outcome = Outcome(StopReason.LINEAR_ONLY, self._options.beta_v)
+        if self._settings.linear_only:
             return
         while True:
             yield from self._optimize()
@@ -72,14 +97,48 @@ class Solver:
                 return
             self._begin(stage)
 
+    def snapshot(self) -> Snapshot:
+        """The state after the last iteration."""
+        progress, unknowns = self.progress, self.unknowns
+        return Snapshot(
+            {"progress": progress.to_json(), "pairs": len(unknowns.pairs)},
+            unknowns.fields(self.grid),
+            self._maps().on_solve_grid(),
+            len(progress.history),
+            progress.stage.level + 1,
+        )
+
+    def solved(self) -> Solved:
+        """The maps of the final velocity."""
+        maps, progress = self._accepted or self._measured(), self.progress
+        with self._clock.phase("maps"):
+            fields, inverse = maps.on_solve_grid(), maps.inverse(self._moving)
+        record = record_of(progress, self.outcome, self.grid) | {
+            "shortfall": schedule.shortfall(maps.regularity, self._settings),
+            "resumed_from_iteration": self._resumed_from,
+        }
+        history = progress.to_json()["history"]
+        return Solved(
+            maps.forward, inverse, maps.regularity, fields, record, history, progress.seconds
+        )
+
+    def _maps(self) -> Maps:
+        return Maps(self._domain, self._linear, self.grid, self.unknowns.modes)
+
+    def _measured(self) -> Maps:
+        with self._clock.phase("maps"):
+            maps = self._maps()
+            _ = maps.regularity
+        return maps
+
     def _optimize(self) -> Iterator[Iteration]:
-        progress, unknowns, options = self.progress, self.unknowns, self._options
+        progress, unknowns, settings = self.progress, self.unknowns, self._settings
         level, stage = self._level, progress.stage
         started = perf_counter() - progress.seconds
         if level.identical and not level.grid.mode_inner(unknowns.modes, unknowns.modes):
             self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, stage.beta_v, 0, 0, 0)
             return
-        storage = Storage(level.grid, self._capacity(level.grid))
+        storage = Storage(level.grid, self._budget.capacity(level.grid))
         objective = level.objective(stage, unknowns, storage, progress.stepping, progress.work)
         point = objective.evaluate(unknowns.modes, progress.time_steps)
         if not isfinite(point.value):
@@ -87,7 +146,7 @@ class Solver:
             raise RunError("the transport is unstable at any time step; raise --beta-v")
         optimizer = (
             LBFGS(objective, point, unknowns.pairs)
-            if options.optimizer == "lbfgs"
+            if settings.optimizer == "lbfgs"
             else NewtonKrylov(objective, point, level.at_rest[1] or 1.0)
         )
         # A warm start may meet the tolerance though the weights have changed, so it must step.
@@ -95,10 +154,10 @@ class Solver:
         outcome, reason = self._outcome(point), StopReason.ITERATION_LIMIT
         while True:
             done = len(progress.history) - progress.stage_start
-            met = outcome.gradient_rel <= options.tolerance
+            met = outcome.gradient_rel <= settings.tolerance
             if met and done >= fewest and not self._on_plateau():
                 break
-            if done >= stage.iteration_limit(options) or self._is_lost_trial(done):
+            if done >= stage.iteration_limit(settings) or self._is_lost_trial(done):
                 break
             if (step := optimizer.step()) is None:
                 reason = StopReason.LINE_SEARCH_FAILED
@@ -122,28 +181,33 @@ class Solver:
 
     def _on_plateau(self) -> bool:
         """Near a saddle the gradient is small too, but Newton steps still lower the objective."""
-        rows, options = self.progress.history[self.progress.stage_start :], self._options
-        if options.optimizer == "lbfgs" or len(rows) < 2:
+        rows, settings = self.progress.history[self.progress.stage_start :], self._settings
+        if settings.optimizer == "lbfgs" or len(rows) < 2:
             return False
-        return rows[-2].objective > (1 + max(options.tolerance**2, _SETTLED)) * rows[-1].objective
+        return (
+            rows[-2].objective
+            > (1 + max(settings.tolerance**2, tuning.SETTLED)) * rows[-1].objective
+        )
 
     def _is_lost_trial(self, done: int) -> bool:
         """A search's trial that has broken the bound is not worth finishing: it is the slowest."""
-        options = self._options
-        due = options.search_beta and done and done % _TRIAL_CHECK_EVERY == 0
+        settings = self._settings
+        due = settings.search_beta and done and done % tuning.TRIAL_CHECK_EVERY == 0
         if not due or self.grid is not self._grids[-1]:
             return False
-        return schedule.shortfall(self._maps(self.unknowns.modes).regularity, options) is not None
+        return schedule.shortfall(self._measured().regularity, settings) is not None
 
     def _review(self) -> Stage | None:
         """Look at the exported map, and decide whether to go on."""
-        progress, unknowns, options = self.progress, self.unknowns, self._options
+        progress, unknowns, settings = self.progress, self.unknowns, self._settings
         unknowns.pairs = []  # makes room for the export
-        maps = self._maps(unknowns.modes)
+        maps = self._measured()
         measured = maps.regularity
-        sound = schedule.shortfall(measured, options) is None
-        if not options.search_beta:
-            return None if sound else self._repair(maps)
+        sound = schedule.shortfall(measured, settings) is None
+        if not settings.search_beta:
+            stage = None if sound else self._repair(maps)
+            self._accepted = None if stage else maps
+            return stage
         iterations = len(progress.history) - sum(trial.iterations for trial in progress.trials)
         progress.trials.append(
             Trial(
@@ -165,9 +229,9 @@ class Solver:
 
     def _repair(self, maps: Maps) -> Stage | None:
         """Stiffen the velocity along the paths of the voxels that fall short."""
-        stage = schedule.next_repair(self.progress.stage, self._options)
+        stage = schedule.next_repair(self.progress.stage, self._settings)
         if stage:
-            paths = maps.paths_outside(*schedule.safe_range(self._options))
+            paths = maps.paths_outside(*schedule.safe_range(self._settings))
             before = self.unknowns.stiffness
             self.unknowns.stiffness = schedule.stiffened(0.0 if before is None else before, paths)
         return stage
@@ -194,7 +258,7 @@ class Solver:
         if unknowns.weight is None:
             unknowns.weight = frozen_weight(grid, images, unknowns.modes)
         coarseness = (grid.cell_volume / self._grids[-1].cell_volume) ** (1 / grid.ndim)
-        return Level(grid, images, unknowns.weight, self._options, coarseness)
+        return Level(grid, images, unknowns.weight, self._settings, coarseness)
 
     def _outcome(self, point: Evaluation) -> Outcome:
         value, slope = self._level.at_rest

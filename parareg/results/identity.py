@@ -1,0 +1,45 @@
+"""What makes two runs the same run."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parareg.errors import InputError
+from parareg.settings.presets import Defaults
+from parareg.settings.request import Request
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Digests of a run's inputs, its options as chosen, and the defaults that it began with."""
+
+    fingerprints: dict[str, str]
+    options: dict[str, Any]
+    defaults: Defaults
+
+    def to_json(self) -> dict[str, Any]:
+        """As a checkpoint holds it."""
+        return vars(self) | {"defaults": self.defaults.to_json()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Identity":
+        """From a checkpoint's state, or from a summary."""
+        defaults = Defaults.from_json(stored.get("defaults"))
+        return cls(stored["fingerprints"], stored["options"], defaults)
+
+    def continued_by(self, request: Request) -> Request:
+        """The request, with this run's value for each option that it leaves out."""
+        return request.continuing(self.options, self.defaults)
+
+    def require_same(self, fingerprints: dict[str, str], request: Request, path: Path) -> None:
+        """Refuse to go on with other inputs or other given options, naming what differs."""
+        differences = [
+            f"the {role} differs"
+            for role in sorted(self.fingerprints.keys() | fingerprints.keys())
+            if self.fingerprints.get(role) != fingerprints.get(role)
+        ] + self.continued_by(request).differences()
+        if differences:
+            raise InputError(
+                f"{path} is from another run: {'; '.join(differences)}. "
+                "Repeat that run's command, or start afresh with --overwrite or another folder"
+            )

@@ -1,0 +1,125 @@
+"""The options as the user gave them, and the defaults that stand behind them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from parareg.errors import InputError
+from parareg.settings import presets, rules
+from parareg.settings.catalogue import INPUTS, RULES, RUNNING, Catalogue, flag
+from parareg.settings.presets import Defaults, Preset
+
+AN_ARRAY = "<array>"  # what JSON holds for an input that was no file
+
+
+@dataclass(frozen=True)
+class Request:
+    """Checked options. `request[name]` gives one whose value does not depend on the images."""
+
+    given: dict[str, Any]
+    defaults: Defaults
+    inherited: dict[str, Any] = field(default_factory=dict)  # as a stored run chose them
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any], defaults: Defaults | None = None) -> "Request":
+        """Refuse unknown, wrong and conflicting keywords. One that is None counts as not given."""
+        given = {}
+        for name, value in keywords.items():
+            if name not in RULES:
+                raise InputError(f"there is no option {name!r}{rules.suggestion(name, RULES)}")
+            if value is not None:
+                given[name] = RULES[name].read(value)
+                if given[name] is None:
+                    raise InputError(f"{flag(name)} must be {RULES[name].expected}, not {value!r}")
+        _refuse_conflicts(given)
+        return cls(given, defaults or presets.CURRENT)
+
+    def continuing(self, options: dict[str, Any], defaults: Defaults) -> "Request":
+        """The same, with all that was not given taken from a stored run."""
+        inherited = {
+            name: RULES[name].read(value) if value is not None else None
+            for name, value in options.items()
+            if name in RULES.keys() - RUNNING and value != AN_ARRAY
+        }
+        return replace(self, defaults=defaults, inherited=inherited)
+
+    def differences(self) -> list[str]:
+        """Each given option that the stored run cannot go on with. Its iterations may rise."""
+        return [
+            f"{flag(name)} was {_plain(old)} and is now {_plain(new)}"
+            for name, old in self.inherited.items()
+            if name not in INPUTS
+            and (new := self.given.get(name, old)) != old
+            and not (name == "max_iterations" and new > old)
+        ]
+
+    @property
+    def settled(self) -> dict[str, Any]:
+        """The options that are not left to choose."""
+        return self.inherited | self.given
+
+    def __getitem__(self, name: str) -> Any:
+        settled, defaults = self.settled, self.defaults
+        if name in settled:
+            return settled[name]
+        paper = name != "preset" and self["preset"] == "paper"
+        if name == "align" and paper and self["linear_only"]:
+            return "affine"
+        if name == "align" and not paper and self.keeps_volume:
+            return "rigid"
+        if name == "optimizer" and self["metric"] == "mi":
+            return "lbfgs"
+        if name == "strain_limit" and self["search_beta"]:
+            return 0.0  # a wall would hold the bound at any βv; a fold breaks it too
+        if paper and name in defaults.paper:
+            return defaults.paper[name]
+        return defaults.values.get(name, getattr(Catalogue, name))
+
+    @property
+    def keeps_volume(self) -> bool:
+        """Whether the volume change is forbidden or bounded."""
+        return bool(self["incompressible"] or self["jacobian_bounds"])
+
+    @property
+    def dtype(self) -> np.dtype[np.floating]:
+        """The type of the solve's fields."""
+        return np.dtype(np.float32 if self["precision"] == "single" else np.float64)
+
+    def preset(self, ndim: int) -> Preset:
+        """The preset's constants."""
+        return self.defaults.presets[f"{self['preset']} {ndim}D"]
+
+
+def _plain(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _refuse_conflicts(given: dict[str, Any]) -> None:
+    has = given.get
+    regularizer = has("regularizer", "h1" if has("preset") == "paper" else "h2")
+    conflicts = {
+        "--incompressible leaves no volume change for --beta-w to weigh; give only one": (
+            has("incompressible") and has("beta_w")
+        ),
+        f"--metric mi has no Hessian for --optimizer {has('optimizer')}; use lbfgs": (
+            has("metric") == "mi" and has("optimizer", "lbfgs") != "lbfgs"
+        ),
+        f"--nu has no effect on --regularizer {regularizer}; use shear": (
+            has("nu", 1) != 1 and regularizer != "shear"
+        ),
+        "--search-beta finds --beta-v itself; give only one": has("search_beta") and has("beta_v"),
+        "--search-beta and --jacobian-bounds both limit volume change; give only one": (
+            has("search_beta") and has("jacobian_bounds")
+        ),
+        "--linear-only with --align none leaves nothing to do; choose rigid or affine": (
+            has("linear_only") and has("align") == "none" and not has("initial_transform")
+        ),
+        "--initial-velocity brings its own linear stage; "
+        "leave out --initial-transform and --linear-only": (
+            has("initial_velocity") and (has("initial_transform") or has("linear_only"))
+        ),
+    }
+    for message, found in conflicts.items():
+        if found:
+            raise InputError(message)

@@ -1,0 +1,37 @@
+"""The objective's weights, its preconditioner, repairs, and the search for βv."""
+
+from parareg.model.preconditioner import EdgeModel
+
+# Each metric's size relative to local correlation's, which scales the walls against it.
+METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
+HISTOGRAM_BINS = 24  # a coarse level has too few cells to fill more
+# Resampled weights ring, and a few percent of a lesion's pull would still move it. The moving
+# weight gives up more of its rim, since the image goes on moving under it.
+LEAK, MOVING_LEAK = 0.3, 0.7
+STRAIN_WALL_WEIGHT = 3.0  # a third of this leaves folds on brains
+
+# Paths spread an edge's hold along them, so the full tensor would be too stiff. Where there are
+# no edges, steps would be too bold without the damping.
+EDGES = EdgeModel(samples_in_time=4, share=0.35, damping=0.1, tolerance=0.2, iterations=4)
+SETTLED = 1e-4  # a relative decrease of the objective that is not worth another Newton step
+
+BOUNDS_WEIGHT = 10.0  # multipliers do the rest, so it need not spoil the conditioning
+MULTIPLIER_ROUNDS = 2  # on each level
+BOUNDS_MARGIN = 0.18  # of the range, for the gap between ∇·v and the exported field
+ROOMY_BOUNDS = 0.4  # bounds on log J that are nearer to 0 than this are tight
+
+# A repair stiffens the velocity where the map fell short, and tightens the bounds a little.
+MOST_REPAIRS = 12
+FIRST_REPAIR_ITERATIONS = 4
+FIRST_STIFFNESS, STIFFNESS_GROWTH = 0.3, 3.0
+RETREAT, FIRMING = 0.96, 1.2
+MARK_CELLS = 1.5  # the width of the mark around a voxel, in cells of the solve
+# Voxels this near to a fold, or to this share of a bound's logarithm, would cross it next.
+NEARLY_FOLDED, NEAR_BOUND = 0.05, 0.98
+
+BISECTIONS = 5  # finds βv to 3% of the last decade
+SMALLEST_BETA = 1e-8  # images that still keep the bound hardly need a map
+TRIAL_CHECK_EVERY = 5  # iterations; a check exports the map, which costs about one
+
+SHORTEST_INTERVAL = 300.0  # seconds between checkpoints: the most work that a crash loses,
+CHECKPOINT_SHARE = 0.03  # unless writing them would take more of the time than this

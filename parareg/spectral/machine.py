@@ -1,0 +1,62 @@
+"""The memory that the machine offers a rank, and the most that it has used."""
+
+import os
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from parareg.spectral.ranks import MAX, MIN, Comm, on_this_node, reduce
+
+GB = 1e9
+_USABLE_SHARE = 0.85  # of what the machine offers
+
+
+def available_bytes(comm: Comm) -> float:
+    """A rank's share of what its node, cgroup and SLURM job allow; the least of all. Collective."""
+    with on_this_node(comm) as node:
+        share = _USABLE_SHARE * min(_node_limits()) / node.size
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        share = min(share, address_space / 2)  # libraries reserve much that they never touch
+    return float(reduce(comm, share, MIN))
+
+
+def peak_bytes(comm: Comm) -> float:
+    """The most that any rank has held so far. Collective."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    with suppress(OSError):  # Linux counts the parent's memory at the fork in ru_maxrss
+        peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return float(reduce(comm, peak * (1 if sys.platform == "darwin" else 1024), MAX))
+
+
+def _node_limits() -> list[float]:
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    with suppress(OSError, IndexError):
+        limits.append(
+            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        )
+    for path in _cgroup_limit_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    with suppress(KeyError, ValueError):
+        megabytes = os.environ.get("SLURM_MEM_PER_NODE") or (
+            int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"])
+        )
+        limits.append(2**20 * int(megabytes) or limits[0])  # 0 asks for the whole node
+    return limits
+
+
+def _cgroup_limit_files() -> list[Path]:
+    """The memory limits of this process's control groups and their parents, in v1 or v2."""
+    files = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                own = Path(group.lstrip("/"))
+                files += [
+                    Path("/sys/fs/cgroup", controllers, each, name) for each in (own, *own.parents)
+                ]
+    return files

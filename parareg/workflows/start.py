@@ -1,0 +1,73 @@
+"""Where a run starts: a guess of the user's, or what its folder holds. All collective."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from parareg.errors import InputError
+from parareg.io.placed import Placed
+from parareg.io.transforms import read_affine
+from parareg.results.checkpoint import Checkpoint
+from parareg.results.folder import CHECKPOINT, SUMMARY, Folder
+from parareg.results.identity import Identity
+from parareg.results.result import Result, load
+from parareg.settings.request import Request
+from parareg.spectral.ranks import Array, Comm
+
+
+@dataclass(frozen=True)
+class Guess:
+    """The linear map and the velocity that the user gave, if any."""
+
+    linear: Array | None
+    velocity: Placed | None
+    fingerprints: dict[str, str]
+
+    @classmethod
+    def of(cls, request: Request, ndim: int, comm: Comm) -> "Guess":
+        """Read `--initial-transform` or `--initial-velocity`."""
+        if path := request["initial_transform"]:
+            linear = read_affine(path, ndim, comm)
+            return cls(linear, None, {"initial transform": str(linear.tolist())})
+        if path := request["initial_velocity"]:
+            earlier = load(path, comm=comm)
+            if earlier.fixed.ndim != ndim:
+                raise InputError(
+                    f"{path} holds a {earlier.fixed.ndim}D result, "
+                    f"but the images are {ndim}D; give a result of the same fixed image"
+                )
+            mark = {"initial velocity": str(earlier.summary["objective_rel"])}
+            return cls(earlier.linear, earlier.placed("velocity"), mark)
+        return cls(None, None, {})
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """A run that a folder holds: stopped at a checkpoint, or finished."""
+
+    path: Path
+    identity: Identity
+    run: Checkpoint | Result
+
+    @classmethod
+    def within(cls, folder: Folder) -> "Earlier | None":
+        """The folder's run, if it has one."""
+        if folder.has(CHECKPOINT):
+            stopped = Checkpoint.read(folder.path / CHECKPOINT, folder.comm)
+            return cls(folder.path / CHECKPOINT, stopped.identity, stopped)
+        if folder.has(SUMMARY):
+            finished = load(folder.path, comm=folder.comm)
+            return cls(folder.path, Identity.from_json(finished.summary), finished)
+        return None
+
+    def finished(
+        self, fingerprints: dict[str, str], request: Request, overwrite: bool
+    ) -> Result | None:
+        """The result, if this very run is done. Another run is refused, or may be overwritten."""
+        result = self.run if isinstance(self.run, Result) else None
+        try:
+            self.identity.require_same(fingerprints, request, self.path)
+        except InputError:
+            if result and overwrite:
+                return None
+            raise
+        return result
