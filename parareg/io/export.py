@@ -14,7 +14,7 @@ from parareg.io.drafts import check_writable, write_bytes
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import write_file
 from parareg.io.images import split_dataset, suffix_of
-from parareg.io.stream import write_stream
+from parareg.io.images.stream import write_stream
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, Comm, anywhere, extent, on_root
 
@@ -89,14 +89,14 @@ def write_series(
     elif suffix in _PICTURES or (suffix in (".tif", ".tiff") and geometry.ndim == 2):
         write_bytes(path, _picture(first.gather().astype(dtype), suffix), comm)
     elif suffix in (".tif", ".tiff"):
-        from parareg.io.headers import write_tiff_stack
+        from parareg.io.images.headers import write_tiff_stack
 
         write_tiff_stack(path, first)
     else:
         if suffix in (".nii", ".nii.gz"):
             header = _nifti_header(geometry, dtype, count, frame_seconds)
         else:
-            from parareg.io.headers import HEADERS
+            from parareg.io.images.headers import HEADERS
 
             dtype = dtype.newbyteorder(">" if suffix == ".mgz" else "<")
             header = HEADERS[suffix](geometry, dtype, count)

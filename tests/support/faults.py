@@ -14,7 +14,8 @@ from mpi4py import MPI
 
 from parareg.cli.main import main
 from parareg.cli.progress import ProgressTable
-from parareg.io import hdf5, nifti, stream
+from parareg.io import hdf5
+from parareg.io.images import nifti, stream
 from parareg.model.transport import Transport
 from parareg.settings.tuning import grids
 

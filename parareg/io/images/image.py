@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io import arrays
 from parareg.io.geometry import Geometry
+from parareg.io.images.arrays import open_array, open_dataset, open_npy
 from parareg.io.source import Source, reading
 from parareg.spectral import meter
 from parareg.spectral.field import Field, Layout
@@ -87,7 +87,7 @@ def open_image(
         if is_path:
             source = _open_file(name, spacing, labels=labels)
         elif isinstance(image, np.ndarray | list | tuple):
-            source = arrays.open_array(name, np.asarray(image), spacing)
+            source = open_array(name, np.asarray(image), spacing)
         else:
             raise InputError(f"{name} must be a path or a NumPy array, not {type(image).__name__}")
         if source.frames > 1 and not series:
@@ -110,7 +110,7 @@ def _open_file(name: str, spacing: Any, *, labels: bool) -> Source:
     """Each format's library is imported only when it is needed."""
     path, member = split_dataset(name)
     if path.is_dir():
-        from parareg.io.itk import open_dicom
+        from parareg.io.images.nrrd_meta import open_dicom
 
         return open_dicom(path)
     with path.open("rb") as file:
@@ -123,29 +123,29 @@ def _open_file(name: str, spacing: Any, *, labels: bool) -> Source:
         raise InputError(f"{path} is a Git LFS pointer, not an image; run git lfs pull")
     match suffix_of(path):
         case ".nii" | ".nii.gz" | ".hdr" | ".img" | ".hdr.gz" | ".img.gz":
-            from parareg.io.nifti import open_nifti
+            from parareg.io.images.nifti import open_nifti
 
             return open_nifti(path)
         case ".mgz" | ".mgh":
-            from parareg.io.nifti import open_mgh
+            from parareg.io.images.nifti import open_mgh
 
             return open_mgh(path)
         case ".png" | ".jpg" | ".jpeg" | ".bmp":
-            from parareg.io.pictures import open_picture
+            from parareg.io.images.pictures import open_picture
 
             return open_picture(path, spacing, labels=labels)
         case ".tif" | ".tiff":
-            from parareg.io.pictures import open_tiff
+            from parareg.io.images.pictures import open_tiff
 
             return open_tiff(path, spacing, labels=labels)
         case ".nrrd" | ".nhdr" | ".mha" | ".mhd" | ".dcm":
-            from parareg.io.itk import open_itk
+            from parareg.io.images.nrrd_meta import open_itk
 
             return open_itk(path)
         case ".npy":
-            return arrays.open_npy(path, spacing)
+            return open_npy(path, spacing)
         case ".h5" | ".hdf5" | ".hdf":
-            return arrays.open_dataset(path, member, spacing)
+            return open_dataset(path, member, spacing)
     raise InputError(f"{path} is of no format that parareg reads; give {_FORMATS}")
 
 

@@ -10,7 +10,7 @@ from nibabel.freesurfer.mghformat import MGHImage
 
 from parareg.io.drafts import drafted, writing
 from parareg.io.geometry import RAS_TO_LPS, Geometry
-from parareg.io.nifti import MGH_DATA_OFFSET
+from parareg.io.images.nifti import MGH_DATA_OFFSET
 from parareg.io.nifti_header import file_axes
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, agreed, on_root

@@ -1,0 +1,5 @@
+"""Images: a module per format, listed in `formats`, and opened through `open_image`."""
+
+from parareg.io.images.image import Image, ImageLike, open_image, split_dataset, suffix_of
+
+__all__ = ["Image", "ImageLike", "open_image", "split_dataset", "suffix_of"]
