@@ -1,0 +1,5 @@
+"""Points and surfaces."""
+
+from parareg.io.points.tables import read_points, write_points
+
+__all__ = ["read_points", "write_points"]
