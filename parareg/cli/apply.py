@@ -1,18 +1,20 @@
 """Carry an image, a series, labels or points from the moving image's space to the fixed one's.
 
-Points are a .csv file with the columns x, y and z: LPS millimetres for medical images, and the
-column and the row for pictures. Other columns pass through, and a column `outside` is added.
+A table of points has the columns x, y and z: LPS millimetres for medical images, and the column and
+the row for pictures. Other columns pass through, and a column `outside` is added. The files of
+Slicer, napari, ImageJ and elastix, meshes, and GIFTI and FreeSurfer surfaces are read by their own
+conventions, and come back in their own form.
 """
 
 import argparse
 from pathlib import Path
 
 from parareg.errors import InputError
-from parareg.io.drafts import check_writable
 from parareg.io.images import split_dataset
-from parareg.io.points import read_points, write_points
+from parareg.io.points import holds_points
 from parareg.results import folder
-from parareg.results.carrying import carry_points, warn
+from parareg.results.carrying import warn
+from parareg.results.points import carry_file
 from parareg.results.result import Result, load
 from parareg.spectral.ranks import Comm, on_root
 
@@ -21,8 +23,8 @@ examples:
   parareg apply out moving_labels.nii.gz -o labels.nii.gz --labels
   parareg apply out atlas.nii.gz -o atlas_on_moving.nii.gz --inverse --interpolation cubic
   parareg apply out landmarks.csv -o landmarks_on_fixed.csv
+  parareg apply out lh.white -o lh.white_on_fixed
 """
-_TABLES = (".csv", ".tsv", ".txt")
 _IMAGE_OPTIONS = ("labels", "reference", "interpolation", "fill")
 
 
@@ -30,14 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     add = parser.add_argument
     add("folder", metavar="DIR", help="the folder that register wrote")
-    add("input", metavar="INPUT", help="an image on any grid, or a table of points")
+    add("input", metavar="INPUT", help="an image on any grid, or points or a surface")
     add("-o", "--output", metavar="OUTPUT", required=True, help="the file to write")
     add("--labels", action="store_true", default=None, help="keep the values exact")
     add("--inverse", action="store_true", help="go from the fixed space to the moving one")
     add("--reference", metavar="FILE", help="an image whose grid the output takes")
     add("--interpolation", metavar="KIND", help="linear (the default), cubic or nearest")
     add("--fill", metavar="X", type=float, help="the value outside; by default the background")
-    add("--ras", action="store_true", help="the points are in RAS millimetres")
+    add("--ras", action="store_true", help="points that name no axes are in RAS, not LPS")
 
 
 def run(args: argparse.Namespace, comm: Comm) -> int:
@@ -47,14 +49,12 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     given = {
         name: getattr(args, name) for name in _IMAGE_OPTIONS if getattr(args, name) is not None
     }
-    if Path(args.input).suffix.lower() in _TABLES:
+    if on_root(comm, lambda: holds_points(args.input)):
         if given:
             raise InputError(f"--{min(given)} is for images, but {args.input} holds points")
-        _carry_table(
-            result, Path(args.input), Path(args.output), inverse=args.inverse, ras=args.ras
-        )
+        _carry_points(result, args)
     elif args.ras:
-        raise InputError(f"--ras is for points in a .csv file, but {args.input} is an image")
+        raise InputError(f"--ras is for points, but {args.input} is an image")
     else:
         result.warp(args.input, inverse=args.inverse, output=args.output, **given)
     if comm.rank == 0:
@@ -62,20 +62,21 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     return 0
 
 
-def _carry_table(result: Result, source: Path, target: Path, *, inverse: bool, ras: bool) -> None:
-    comm = result.comm
-    if target.suffix.lower() not in _TABLES:
-        raise InputError(f"{source} holds points, so the output {target} must end in .csv")
-    table = read_points(source, result.fixed.ndim, comm)
-    check_writable(target, comm)
-    moved, outside = carry_points(result.pair_map, table.coordinates, inverse=inverse, ras=ras)
-    write_points(target, table, moved, outside, comm)
-    if outside.any():
+def _carry_points(result: Result, args: argparse.Namespace) -> None:
+    source, target = Path(args.input), Path(args.output)
+    carried = carry_file(result.pair_map, source, target, inverse=args.inverse, ras=args.ras)
+    if result.comm.rank == 0:
+        print(
+            f"Read {carried.count} point{'s' * (carried.count != 1)} in {carried.convention}"
+            + "; if they are in RAS, add --ras" * carried.assumed_lps
+        )
+    if carried.outside:
+        flags = "--inverse and --ras" if carried.assumed_lps or args.ras else "--inverse"
         warn(
-            comm,
-            f"{outside.sum()} of {outside.size} points lie outside the "
-            f"{'fixed' if inverse else 'moving'} image, and are flagged; "
-            "if they should not, check --inverse and --ras",
+            result.comm,
+            f"{carried.outside} of {carried.count} points lie outside the "
+            f"{'fixed' if args.inverse else 'moving'} image; "
+            f"if they should not, check {flags}",
         )
 
 

@@ -34,3 +34,8 @@ def read_text(path: Path, *, keep_unknown: bool = False) -> str:
             f"{path}, line {line}: this is not Unicode text; save it as UTF-8"
         ) from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def sniffed(start: bytes) -> str:
+    """The ASCII letters at a file's start, in lower case, whichever encoding it has."""
+    return start.replace(b"\0", b"").decode("ascii", "ignore").lstrip().lower()

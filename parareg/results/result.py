@@ -18,10 +18,11 @@ from parareg.io.placed import Placed
 from parareg.io.transforms import write_affine
 from parareg.prepare.pair import Pair
 from parareg.results import folder as names
-from parareg.results.carrying import carry_image, carry_points, warn
+from parareg.results.carrying import carry_image, warn
 from parareg.results.evaluation import evaluate
 from parareg.results.folder import Folder, claimed
 from parareg.results.pair_map import PairMap
+from parareg.results.points import carry_points
 from parareg.results.reporting import check_report_path, reopened, write_report
 from parareg.results.store import file_attributes, require_format
 from parareg.spectral.clock import Clock

@@ -1,65 +1,66 @@
-"""Tables of points, as people and spreadsheets save them."""
+"""Tables of points, as people, spreadsheets, napari, ImageJ and Slicer save them."""
 
 import csv
 import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.drafts import write_bytes
+from parareg.io.points.pointset import FARTHEST, Axes, PointSet
 from parareg.io.text import read_text
-from parareg.spectral.ranks import Array, Comm, on_root
+from parareg.spectral.ranks import Array
 
 OUTSIDE = "outside"
 _DELIMITERS = ",;\t|"
-_AXIS = re.compile(r"#?\s*([xyz])(?:[ _]*[(\[]?(?:mm|px|pixels?)[)\]]?)?", re.IGNORECASE)
+_AXIS = re.compile(r"#?\s*([a-z])(?:[ _]*[(\[]?(mm|px|pixels?)[)\]]?)?")
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or a number of thousands
 
 
 @dataclass(frozen=True)
-class PointTable:
-    """The cells of a table, and the (n, d) `coordinates` in its `columns`."""
+class _Columns:
+    """Where a header has the coordinates, and what they mean."""
 
+    places: list[int]
+    axes: Axes = "unsaid"
+    reason: str = ""
+    last_from: int = 0  # ImageJ counts slices from 1
+
+
+@dataclass(frozen=True)
+class _Table:
     header: list[str]
     rows: list[list[str]]
-    columns: list[int]
-    coordinates: Array
+    columns: _Columns
     delimiter: str
     decimal_mark: str
 
-
-def read_points(path: Path, ndim: int, comm: Comm) -> PointTable:
-    """Read a CSV file with the columns x, y and, in 3D, z. Collective."""
-    return on_root(comm, lambda: _parse(path, ndim))
-
-
-def write_points(
-    path: Path, table: PointTable, coordinates: Array, outside: Array, comm: Comm
-) -> None:
-    """Write the table in its own style with new coordinates, and a flag column. Collective."""
-    names = [name.strip().lower() for name in table.header]
-    flag = names.index(OUTSIDE) if OUTSIDE in names else len(names)
-    if any(row[flag].strip() not in ("0", "1") for row in table.rows if flag < len(names)):
-        raise InputError(f"the points have a column {OUTSIDE!r} of their own; rename it")
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=table.delimiter, lineterminator="\n")
-    writer.writerow(table.header + [OUTSIDE] * (flag == len(names)))
-    for row, point, is_outside in zip(table.rows, coordinates, outside, strict=True):
-        cells = row + ["0"] * (flag == len(names))
-        for column, value in zip(table.columns, point, strict=True):
-            cells[column] = f"{value:.6f}".replace(".", table.decimal_mark)
-        cells[flag] = "1" if is_outside or cells[flag].strip() == "1" else "0"
-        writer.writerow(cells)
-    write_bytes(path, text.getvalue().encode(errors="surrogateescape"), comm)
+    def rewritten(self, coordinates: Array, outside: Array) -> bytes:
+        names = [name.strip().lower() for name in self.header]
+        flag = names.index(OUTSIDE) if OUTSIDE in names else len(names)
+        if any(row[flag].strip() not in ("0", "1") for row in self.rows if flag < len(names)):
+            raise InputError(f"the points have a column {OUTSIDE!r} of their own; rename it")
+        text = io.StringIO()
+        writer = csv.writer(text, delimiter=self.delimiter, lineterminator="\n")
+        writer.writerow(self.header + [OUTSIDE] * (flag == len(names)))
+        counted = coordinates.copy()
+        counted[:, -1] += self.columns.last_from
+        for row, point, is_outside in zip(self.rows, counted, outside, strict=True):
+            cells = row + ["0"] * (flag == len(names))
+            for column, value in zip(self.columns.places, point, strict=True):
+                cells[column] = f"{value:.6f}".replace(".", self.decimal_mark)
+            cells[flag] = "1" if is_outside or cells[flag].strip() == "1" else "0"
+            writer.writerow(cells)
+        return text.getvalue().encode(errors="surrogateescape")
 
 
-def _parse(path: Path, ndim: int) -> PointTable:
+def read(path: Path, ndim: int) -> PointSet:
+    """A table with a header row. It comes back in its own style, with a column of flags."""
     lines = io.StringIO(read_text(path, keep_unknown=True)).readlines()
-    start, delimiter, header, columns = _find_header(path, lines, "xyz"[:ndim])
+    start, delimiter, header, columns = _find_header(path, lines, ndim)
     reader = csv.reader(lines[start + 1 :], delimiter=delimiter, strict=True)
     rows, numbers = [], []
     try:
@@ -73,42 +74,86 @@ def _parse(path: Path, ndim: int) -> PointTable:
                     f"hold {delimiter!r}, and use semicolons between decimal commas"
                 )
             rows.append((row + [""] * len(header))[: len(header)])
-            for column in columns:
-                cell = rows[-1][column].strip().replace("\N{MINUS SIGN}", "-")
-                if not _NUMBER.fullmatch(cell) or not abs(float(cell.replace(",", "."))) < 1e12:
-                    raise InputError(
-                        f"{where}: {header[column].strip()} is {cell!r}, not a plain number; "
-                        "correct it or remove the row"
-                    )
-                numbers.append((where, cell))
+            numbers += [
+                (where, plain_number(where, header[column], rows[-1][column]))
+                for column in columns.places
+            ]
     except csv.Error as error:
         raise InputError(
             f"{path}, line {start + 1 + reader.line_num}: {error}; mend its quotes"
         ) from None
     if not rows:
         raise InputError(f"{path} has no points below its header")
-    mark = _decimal_mark(numbers, delimiter)
+    table = _Table(header, rows, columns, delimiter, _decimal_mark(numbers, delimiter))
     coordinates = np.array([float(cell.replace(",", ".")) for _, cell in numbers])
-    return PointTable(header, rows, columns, coordinates.reshape(-1, ndim), delimiter, mark)
+    coordinates = coordinates.reshape(len(rows), -1)
+    coordinates[:, -1] -= columns.last_from
+    return PointSet(coordinates, columns.axes, table.rewritten, columns.reason)
 
 
-def _find_header(path: Path, lines: list[str], axes: str) -> tuple[int, str, list[str], list[int]]:
-    """The first line that names x and y under some delimiter. Those above are a title."""
+def plain_number(where: str, column: str, cell: str) -> str:
+    """A cell's text, if it is a number with a decimal point or comma."""
+    cell = cell.strip().replace("\N{MINUS SIGN}", "-")
+    if not _NUMBER.fullmatch(cell) or not abs(float(cell.replace(",", "."))) < FARTHEST:
+        raise InputError(
+            f"{where}: {column.strip()} is {cell[:40]!r}, not a plain number; "
+            "correct it or remove the row"
+        )
+    return cell
+
+
+def _find_header(path: Path, lines: list[str], ndim: int) -> tuple[int, str, list[str], _Columns]:
+    """The first line that names coordinates under some delimiter. Those above are a title."""
     for start, line in enumerate(lines[:50]):
         for delimiter in _DELIMITERS:
             header = next(csv.reader([line[:100_000].replace("\0", "")], delimiter=delimiter), [])
-            found = (_AXIS.fullmatch(name.strip().strip("\"'")) for name in header)
-            names = [match[1].lower() if match else "" for match in found]
-            if "x" not in names or "y" not in names:
-                continue
-            for axis in axes:
-                if names.count(axis) != 1:
-                    raise InputError(
-                        f"{path}, line {start + 1}, has {names.count(axis)} columns named {axis}; "
-                        f"a {len(axes)}D result needs one each of {', '.join(axes)}"
-                    )
-            return start, delimiter, header, [names.index(axis) for axis in axes]
-    raise InputError(f"{path} has no header row with the columns {', '.join(axes)}; add one")
+            names = [name.strip().strip("\"'").lower() for name in header]
+            where = f"{path}, line {start + 1},"
+            if columns := _named_axes(where, names, ndim) or _of_napari(where, names, ndim):
+                return start, delimiter, header, columns
+    wanted = ", ".join("xyz"[:ndim])
+    raise InputError(f"{path} has no header row with the columns {wanted}; add one")
+
+
+def _named_axes(where: str, header: list[str], ndim: int) -> _Columns | None:
+    found = [_AXIS.fullmatch(name) for name in header]
+    names = [match[1] if match else name for match, name in zip(found, header, strict=True)]
+    if {"x", "y"} <= set(names):
+        if ndim == 3 and "z" not in names and "slice" in names:
+            places = _places(where, names, ["x", "y", "slice"])
+            return _Columns(places, "screen index", "with slices from 1, as ImageJ has them", 1)
+        columns = _Columns(_places(where, names, list("xyz"[:ndim])))
+        if all((match := found[p]) and match[2] not in (None, "mm") for p in columns.places[:2]):
+            return replace(columns, axes="itk index", reason="as its header says")
+        return columns
+    patients: tuple[Axes, ...] = ("lps", "ras")
+    for axes in patients:  # Slicer's tables of control points
+        if set(axes) <= set(names):
+            return _Columns(_places(where, names, list(axes)), axes, "as its header says")
+    return None
+
+
+def _of_napari(where: str, names: list[str], ndim: int) -> _Columns | None:
+    count = next(axis for axis in range(len(names) + 1) if f"axis-{axis}" not in names)
+    if count < 2:
+        return None
+    if ndim == 3 and count != 3:  # a plane's two axes come last in any case
+        raise InputError(
+            f"{where} has {count} of napari's axes, but the images are 3D; keep those of the "
+            "plane, the row and the column, named axis-0, axis-1 and axis-2"
+        )
+    places = _places(where, names, [f"axis-{axis}" for axis in range(count - ndim, count)])
+    return _Columns(places, "array index", "as napari has them")
+
+
+def _places(where: str, names: list[str], wanted: list[str]) -> list[int]:
+    for name in wanted:
+        if names.count(name) != 1:
+            raise InputError(
+                f"{where} has {names.count(name)} columns named {name}; "
+                f"a {len(wanted)}D result needs one each of {', '.join(wanted)}"
+            )
+    return [names.index(name) for name in wanted]
 
 
 def _decimal_mark(numbers: list[tuple[str, str]], delimiter: str) -> str:

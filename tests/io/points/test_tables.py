@@ -1,10 +1,13 @@
+import csv
+import io
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from parareg import InputError
-from parareg.io.points import read_points, write_points
+from parareg.io.points import read_points
 
 CLEAN = "name,x,y\ntip,1.5,-2.25\nbase,30,4\n"
 POINTS = [[1.5, -2.25], [30, 4]]
@@ -38,30 +41,31 @@ NEAR_MISSES = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_clean_points(comm, tmp_path, form):
+def test_every_form_gives_the_clean_points(tmp_path, form):
     (tmp_path / "a.csv").write_bytes(FORMS[form])
-    assert read_points(tmp_path / "a.csv", 2, comm).coordinates.tolist() == POINTS
+    assert read_points(tmp_path / "a.csv", 2).coordinates.tolist() == POINTS
 
 
 @pytest.mark.parametrize("cause", NEAR_MISSES)
-def test_a_near_miss_is_refused_with_its_cause(comm, tmp_path, cause):
+def test_a_near_miss_is_refused_with_its_cause(tmp_path, cause):
     (tmp_path / "a.csv").write_text(NEAR_MISSES[cause])
     with pytest.raises(InputError, match=f"a.csv.*{cause}"):
-        read_points(tmp_path / "a.csv", 2, comm)
+        read_points(tmp_path / "a.csv", 2)
 
 
-def test_a_3d_result_needs_z_and_cut_off_utf_16_is_refused(comm, tmp_path):
+def test_a_3d_result_needs_z_and_cut_off_utf_16_is_refused(tmp_path):
     for content, cause in ((FORMS["clean"], "0 columns named z"), (FORMS["utf-16"][:-1], "UTF-8")):
         (tmp_path / "a.csv").write_bytes(content)
         with pytest.raises(InputError, match=cause):
-            read_points(tmp_path / "a.csv", 3, comm)
+            read_points(tmp_path / "a.csv", 3)
 
 
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\r\0")), st.sampled_from(",;\t"))
-def test_other_columns_pass_through_unchanged(comm, tmp_path, text, delimiter):
+def test_other_columns_pass_through_unchanged(tmp_path, text, delimiter):
     quoted = '"' + text.replace('"', '""') + '"'
-    source, target = tmp_path / "a.csv", tmp_path / "b.csv"
+    source = tmp_path / "a.csv"
     source.write_text("note,x,y\n{},1,2\n".replace(",", delimiter).format(quoted), "utf-8")
-    table = read_points(source, 2, comm)
-    write_points(target, table, np.array([[3.0, 4.5]]), np.array([True]), comm)
-    assert read_points(target, 2, comm).rows == [[text, "3.000000", "4.500000", "1"]]
+    table = read_points(source, 2)
+    written = table.rewritten(np.array([[3.0, 4.5]]), np.array([True])).decode()
+    rows = list(csv.reader(io.StringIO(written, newline=""), delimiter=delimiter))
+    assert rows[1:] == [[text, "3.000000", "4.500000", "1"]]
