@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.harness import print_table, register, run
 
-_START_UP = "import parareg.cli.register, parareg.io.nifti"
+_START_UP = "import parareg.cli.register, parareg.io.images.nifti"
 
 
 def main() -> None:
