@@ -17,14 +17,13 @@ from parareg.spectral.ranks import Array, extent
 from parareg.spectral.resample import resample
 from parareg.spectral.sampler import Interpolation, Sampler
 
-_CFL = 1.0
 _FADE_SHARE = 1 / 8  # of the box's longest side
 _FADE_PER_DISPLACEMENT = 3.0  # keeps the fade's slope under ½, so that it cannot fold
 
 
-def displacement_at(grid: Grid, velocity: Array, time: float = 0.5) -> Array:
+def displacement_at(grid: Grid, velocity: Array, time: float = 0.5, cfl: float = 1.0) -> Array:
     """y − x after `time`, in the box's units, where the transported image is m(y)."""
-    rate, cfl = time * transport_rate(grid, velocity), _CFL
+    rate = time * transport_rate(grid, velocity)
     reach = time * extent(grid.comm, np.abs(velocity))[1]
     while True:
         steps = steps_for(rate, cfl)
@@ -56,7 +55,7 @@ class Flow:
         width = max(_FADE_SHARE * max(grid.lengths), _FADE_PER_DISPLACEMENT * largest)
         self._fade_cells = [width / spacing for spacing in fine.spacing] if fade else []
         self._shape = fine.shape
-        in_cells = resample(_per_axis(half, fine), grid, fine)
+        in_cells = resample(in_cells_of(half, fine), grid, fine)
         kind = interpolation_between(grid.shape, fine.shape)
         self._half = Sampler(Field(fine.layout, in_cells), kind, periodic=True)
 
@@ -79,12 +78,14 @@ def deformation_gradient(grid: Grid, half: Array, kind: Interpolation = "cubic")
     outer = Sampler(Field(grid.layout, inner), kind, periodic=True)
     # In place, since a checkpoint must fit beside the solve. The sampler has its own copy.
     for rows in grid.layout.row_chunks():
-        halfway = lattice(grid.layout, np.eye(grid.ndim + 1), rows) + _per_axis(half[:, rows], grid)
+        halfway = lattice(grid.layout, np.eye(grid.ndim + 1), rows) + in_cells_of(
+            half[:, rows], grid
+        )
         whole = np.einsum("ik...,kj...->ij...", outer(halfway), inner[:, :, rows])
         inner[:, :, rows] = matrices.inverse(whole)
     return inner
 
 
-def _per_axis(vector: Array, grid: Grid) -> Array:
+def in_cells_of(vector: Array, grid: Grid) -> Array:
     """A vector field in units of `grid`'s cells."""
     return np.stack([part / spacing for part, spacing in zip(vector, grid.spacing, strict=True)])

@@ -11,7 +11,7 @@ from parareg.spectral.ranks import Array
 
 def transform(matrix: Array, points: Array) -> Array:
     """The points under a homogeneous matrix."""
-    moved: Array = matrix[:-1, :-1] @ points.reshape(len(points), -1)
+    moved: Array = matrix[:-1, :-1] @ points.reshape(len(points), points.size // len(points))
     moved += matrix[:-1, -1:]
     return moved.reshape(points.shape)
 

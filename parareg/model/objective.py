@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf, isfinite
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,13 @@ class Work:
     hessian_products: int = 0
 
 
+class Past(NamedTuple):
+    """The quadratic regulariser at the sum V of earlier velocities: R(V + v) needs no more."""
+
+    energy: float
+    pull: Array  # the modes of its gradient
+
+
 @dataclass
 class Objective:
     """The problem on one grid. Every call is collective, and none leaves a current point."""
@@ -49,6 +57,7 @@ class Objective:
     work: Work = field(default_factory=Work)
     exact_hessian: bool = False
     edge_model: EdgeModel | None = None  # without one, the preconditioner is the regulariser's
+    past: Past | None = None
 
     def inner(self, a: Array, b: Array) -> float:
         """The L² inner product of two velocities."""
@@ -113,6 +122,8 @@ class Evaluation:
         self.loads = [Load(penalty, grid, velocity) for penalty in objective.penalties]
         self.regularization = objective.inner(x, objective.sobolev(x)) / 2
         self.regularization += sum(load.value for load in self.loads)
+        if objective.past:
+            self.regularization += objective.past.energy + objective.inner(x, objective.past.pull)
         self.distance = self._match.value
         self.value = self.distance + self.regularization
         self._edges: EdgeTensor | None = None
@@ -133,7 +144,10 @@ class Evaluation:
         force = self._transport.adjoint(self._match.derivative(), records)
         for load in self.loads:
             load.add_force(force)
-        return self._to_modes(force, self.x)
+        gradient = self._to_modes(force, self.x)
+        if objective.past:
+            gradient += objective.past.pull
+        return gradient
 
     def hessian(self, direction: Array) -> Array:
         """The Gauss-Newton or the exact Hessian times `direction`, by two transport solves."""

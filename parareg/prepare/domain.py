@@ -43,19 +43,28 @@ class Domain:
     @classmethod
     def around(cls, image: Geometry, box: Array, length: float, cell: float) -> "Domain":
         """The cells of `box` with margins, in sizes that suit a finest level of `cell` mm."""
-        start, shape, margins = [], [], []
+        shape, margins = [], []
         for axis, (first, last) in enumerate(box.T.tolist()):
             size, spacing = image.shape[axis], image.spacing[axis]
             share = tuning.CUT_MARGIN if first == 0 or last == size - 1 else tuning.EMPTY_MARGIN
             margin = max(ceil(share * length / spacing - 1e-3), tuning.FEWEST_MARGIN_CELLS)
             needed = last - first + 1 + 2 * margin
             shape.append(fast_size(needed) if cell < 1.1 * spacing else smooth_size(needed))
+            margins.append(margin)
+        return cls.centred(image, box, length, tuple(shape), tuple(margins))
+
+    @classmethod
+    def centred(
+        cls, image: Geometry, box: Array, length: float, shape: Shape, margins: Shape
+    ) -> "Domain":
+        """`shape` cells with `box` in their middle."""
+        start = []
+        for axis, (first, last) in enumerate(box.T.tolist()):
             # An odd cell goes to the same side in the world, however the image is stored.
             direction = image.matrix[:-1, axis]
             ascending = direction[np.abs(direction).argmax()] > 0
-            start.append(first - margin - (shape[-1] - needed + int(ascending)) // 2)
-            margins.append(margin)
-        return cls(image, tuple(start), tuple(shape), length, tuple(margins))
+            start.append(first - (shape[axis] - (last - first + 1) + int(ascending)) // 2)
+        return cls(image, tuple(start), shape, length, margins)
 
     @property
     def unit(self) -> float:
@@ -89,8 +98,7 @@ class Domain:
     ) -> Grid:
         """A grid over the box, by default on as many ranks as it can keep busy. Collective."""
         lengths = np.multiply(self.shape, self.image.spacing) / self.unit
-        useful = min(comm.size, max(1, prod(shape) // tuning.FEWEST_POINTS_PER_RANK))
-        parts = process_grid or largest_process_grid(shape, useful)
+        parts = process_grid or busy_parts(shape, comm)
         return Grid(comm, shape, lengths.tolist(), dtype, parts, tuned=tuned)
 
     def sample(self, scan: Scan, linear: Array, grid: Grid) -> Array:
@@ -140,6 +148,12 @@ class Domain:
             return counts
 
         return tabulate(grid.layout, at, grid.dtype).values
+
+
+def busy_parts(shape: Shape, comm: Comm) -> Shape:
+    """The process grid of as many ranks as a grid can keep busy."""
+    useful = min(comm.size, max(1, prod(shape) // tuning.FEWEST_POINTS_PER_RANK))
+    return largest_process_grid(shape, useful)
 
 
 def _subsamples(to_scan: Array) -> list[Array]:

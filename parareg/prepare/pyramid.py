@@ -14,7 +14,7 @@ from parareg.settings.options import Settings
 from parareg.settings.tuning import grids as tuning
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array, Comm, total
+from parareg.spectral.ranks import Array, total
 from parareg.spectral.resample import resample
 
 
@@ -45,56 +45,60 @@ class Plan:
     @classmethod
     def of(cls, fixed: Scan, moving: Scan, linear: Array, settings: Settings) -> "Plan | None":
         """The plan for two scans under a linear map, or None if they do not meet. Collective."""
-        geometry = fixed.geometry
-        preset = settings.constants
-        to_fixed = inv(linear @ geometry.matrix) @ moving.geometry.matrix
-        reached = moving.foreground_box(to_fixed, geometry.shape)
-        if reached is None:
+        geometry, box = fixed.geometry, content_box(fixed, moving, linear)
+        if box is None:
             return None
-        if preset.as_given:
-            domain = Domain.whole(geometry)
-            length = domain.length
-        else:
-            box, length = foreground_length(fixed)
-
-        native = length / min(geometry.spacing)
-        cells = min(max(preset.resolution * native, preset.fewest_cells), preset.most_cells, native)
-        if settings.resolution:
-            cells = settings.resolution * native
-        cell = length / cells
-        if not preset.as_given:
-            box = np.array([np.minimum(box[0], reached[0]), np.maximum(box[1], reached[1])])
+        domain = Domain.whole(geometry)
+        length = domain.length if settings.constants.as_given else foreground_length(fixed)[1]
+        cells = [length * share for share in cell_sizes(length / min(geometry.spacing), settings)]
+        if not settings.constants.as_given:
             if settings.jacobian_bounds or settings.incompressible:
                 # Beyond the box the map fades out, and the fade would change volumes.
                 box = np.array([[0] * geometry.ndim, np.subtract(geometry.shape, 1)])
-            domain = Domain.around(geometry, box, length, cell)
+            domain = Domain.around(geometry, box, length, cells[-1])
+        return cls(domain, tuple(dict.fromkeys(map(domain.level_shape, cells))))
 
-        levels = settings.levels or 1 + max(
-            0, floor(log(cells / tuning.COARSEST_CELLS, tuning.LEVEL_RATIO))
+
+def images_on(domain: Domain, fixed: Scan, moving: Scan, linear: Array, target: Grid) -> Images:
+    """The scans on a grid over the box, by way of the fixed image's resolution. Collective."""
+    identity = np.eye(len(linear))
+    with domain.grid(target.comm, domain.shape, target.dtype, tuned=False) as fine:
+
+        def weight(side: str, scan: Scan, matrix: Array) -> Array | None:
+            counts = domain.sample_weight(scan, matrix, fine)
+            if counts is not None and total(fine.comm, counts) == 0:
+                raise InputError(
+                    f"the {side} mask does not cover any of the images' content; "
+                    "check that it lies in the same space as its image"
+                )
+            return None if counts is None else np.clip(resample(counts, fine, target), 0, 1)
+
+        return Images(
+            resample(domain.sample(fixed, identity, fine), fine, target),
+            resample(domain.sample(moving, linear, fine), fine, target),
+            weight("fixed", fixed, identity),
+            weight("moving", moving, linear),
         )
-        if settings.initial_velocity and not settings.levels:
-            levels = 1  # a coarser grid would lose the velocity's detail
-        shapes = (domain.level_shape(cell * tuning.LEVEL_RATIO**i) for i in reversed(range(levels)))
-        return cls(domain, tuple(dict.fromkeys(shapes)))
 
-    def images(self, fixed: Scan, moving: Scan, linear: Array, target: Grid) -> Images:
-        """The scans on a grid over the box, by way of the fixed image's resolution. Collective."""
-        domain, identity = self.domain, np.eye(len(linear))
-        with self.fine_grid(target.comm, target.dtype) as fine:
-            images = Images(
-                domain.sample(fixed, identity, fine),
-                domain.sample(moving, linear, fine),
-                domain.sample_weight(fixed, identity, fine),
-                domain.sample_weight(moving, linear, fine),
-            )
-            for side, weight in zip(("fixed", "moving"), images[2:], strict=True):
-                if weight is not None and total(fine.comm, weight) == 0:
-                    raise InputError(
-                        f"the {side} mask does not cover any of the images' content; "
-                        "check that it lies in the same space as its image"
-                    )
-            return images.restricted(fine, target)
 
-    def fine_grid(self, comm: Comm, dtype: np.dtype[np.floating]) -> Grid:
-        """The box at the fixed image's resolution. Collective."""
-        return self.domain.grid(comm, self.domain.shape, dtype, tuned=False)
+def content_box(fixed: Scan, moving: Scan, linear: Array) -> Array | None:
+    """The fixed grid's cells that either foreground reaches; None if the moving one misses it."""
+    to_fixed = inv(linear @ fixed.geometry.matrix) @ moving.geometry.matrix
+    reached = moving.foreground_box(to_fixed, fixed.geometry.shape)
+    if reached is None:
+        return None
+    own = fixed.own_box
+    return np.array([np.minimum(own[0], reached[0]), np.maximum(own[1], reached[1])])
+
+
+def cell_sizes(native: float, settings: Settings) -> list[float]:
+    """Each level's cells, as shares of the foreground's length, which is `native` voxels."""
+    preset = settings.constants
+    cells = min(max(preset.resolution * native, preset.fewest_cells), preset.most_cells, native)
+    if settings.resolution:
+        cells = settings.resolution * native
+    ratio = tuning.LEVEL_RATIO
+    levels = settings.levels or 1 + max(0, floor(log(cells / tuning.COARSEST_CELLS, ratio)))
+    if settings.initial_velocity and not settings.levels:
+        levels = 1  # a coarser grid would lose the velocity's detail
+    return [ratio**i / cells for i in reversed(range(levels))]

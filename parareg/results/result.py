@@ -38,6 +38,7 @@ FIELDS = (
     "foreground",
     "warped",
 )
+_STAGES = "stages/"
 
 
 class Result:
@@ -116,6 +117,11 @@ class Result:
         """The moving image on the fixed grid."""
         return self.placed("warped").field.gather()
 
+    @property
+    def stages(self) -> tuple[Placed, ...]:
+        """This rank's block of each stage's velocity, in order. A stationary flow has one."""
+        return tuple(map(self.placed, self._stage_names() or ["velocity"]))
+
     def placed(self, name: str) -> Placed:
         """This rank's block of one of `FIELDS`. A loaded result reads it anew each time."""
         if isinstance(self._fields, dict):
@@ -126,7 +132,7 @@ class Result:
                     f"{self._fields} has been replaced since it was loaded; load it again"
                 )
             geometry = self.moving if name == "inverse_displacement" else self.fixed
-            if name in ("velocity", "deformation_gradient"):
+            if name in ("velocity", "deformation_gradient") or name.startswith(_STAGES):
                 shape = stored.shape(name)[-self.fixed.ndim :]
                 geometry = Geometry(shape, stored.attributes(name)["voxel_to_world"])
             return Placed(stored.field(name, Layout.balanced(self.comm, geometry.shape)), geometry)
@@ -218,7 +224,7 @@ class Result:
     def write(self, folder: Folder, clock: Clock | None = None) -> None:
         """Write into a folder that is held; the summary comes last, with `clock`'s final times."""
         comm, path, options = self.comm, folder.path, self.summary["options"]
-        fields = {name: self.placed(name) for name in FIELDS}
+        fields = {name: self.placed(name) for name in (*FIELDS, *self._stage_names())}
         geometry = {
             "fixed": self.fixed.to_json(),
             "moving": self.moving.to_json(),
@@ -257,6 +263,12 @@ class Result:
         if clock:
             self.summary |= clock.usage(comm, self.summary["seconds"]["solve"])
         folder.write_summary(self.summary)
+
+    def _stage_names(self) -> list[str]:
+        if isinstance(self._fields, dict):
+            return sorted(name for name in self._fields if name.startswith(_STAGES))
+        with StoredFile(self._fields, self.comm) as stored:
+            return sorted(name for name in stored.names() if name.startswith(_STAGES))
 
     def _input(self, side: str, given: ImageLike | None) -> Image:
         if given is None and self.pair:

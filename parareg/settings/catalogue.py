@@ -21,6 +21,14 @@ class Catalogue:
         "default", choice("default", "fast", "paper"), MODEL,
         "starting values for the other options; one given explicitly wins",
     )  # fmt: skip
+    flow: str = _option(
+        "stationary", choice("staged", "stationary"), MODEL,
+        "a chain of small velocities, or the paper's single one",
+    )  # fmt: skip
+    stiffness: float = _option(
+        1.0, number("a number from 1e-4 to 1e4", lambda x: 1e-4 <= x <= 1e4), MODEL,
+        "multiplies the weights that would be chosen; larger is smoother",
+    )  # fmt: skip
     regularizer: str = _option(
         "h2", choice("h1", "h2", "h3", "shear", "tv"), MODEL, "the smoothness model"
     )

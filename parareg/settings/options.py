@@ -65,6 +65,8 @@ def _values(request: Request, ndim: int, cells: float) -> dict[str, Any]:
         values["beta_w"] = float(f"{on_w * tight**2 * values['beta_w']:.3g}")
         if metric == "mi":
             values["smoothing"] = defaults.mi_smoothing
+    for name in ("beta_v", "beta_w"):
+        values[name] = float(f"{values[name] * values['stiffness']:.6g}")
     if values["incompressible"]:
         values["beta_w"] = 0.0
     return values | request.settled

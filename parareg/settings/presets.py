@@ -96,7 +96,14 @@ FIRST_RELEASE = Defaults(
     mi_smoothing=0.7,
     volume_keeping=3,
 )
-CURRENT = FIRST_RELEASE
+_STAGED_FLAT = replace(_FLAT, most_cells=2**31, max_iterations=10)
+_STAGED_DEEP = replace(_DEEP, most_cells=2**31, max_iterations=10)
+CURRENT = replace(
+    FIRST_RELEASE,
+    values=FIRST_RELEASE.values | {"flow": "stationary"},
+    presets=FIRST_RELEASE.presets
+    | {"default 2D staged": _STAGED_FLAT, "default 3D staged": _STAGED_DEEP},
+)
 
 
 def tightness(bounds: tuple[float, float] | None) -> float:

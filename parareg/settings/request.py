@@ -39,7 +39,7 @@ class Request:
         """The same, with all that was not given taken from a stored run."""
         inherited = {
             name: RULES[name].read(value) if value is not None else None
-            for name, value in options.items()
+            for name, value in (presets.FIRST_RELEASE.values | options).items()
             if name in RULES.keys() - RUNNING and value != AN_ARRAY
         }
         return replace(self, defaults=defaults, inherited=inherited)
@@ -72,6 +72,8 @@ class Request:
             return "lbfgs"
         if name == "strain_limit" and self["search_beta"]:
             return 0.0  # a wall would hold the bound at any βv; a fold breaks it too
+        if name == "flow" and (paper or self["search_beta"] or self["time_steps"]):
+            return "stationary"
         if paper and name in defaults.paper:
             return defaults.paper[name]
         return defaults.values.get(name, getattr(Catalogue, name))
@@ -88,7 +90,10 @@ class Request:
 
     def preset(self, ndim: int) -> Preset:
         """The preset's constants."""
-        return self.defaults.presets[f"{self['preset']} {ndim}D"]
+        name, own = f"{self['preset']} {ndim}D", self.defaults.presets
+        if self["flow"] == "staged":  # the first release had none of these
+            return (presets.CURRENT.presets | own).get(f"{name} staged", own[name])
+        return own[name]
 
 
 def _plain(value: Any) -> Any:
@@ -107,6 +112,9 @@ def _refuse_conflicts(given: dict[str, Any]) -> None:
         ),
         f"--nu has no effect on --regularizer {regularizer}; use shear": (
             has("nu", 1) != 1 and regularizer != "shear"
+        ),
+        "--search-beta and --time-steps are for one velocity; leave out --flow staged": (
+            has("flow") == "staged" and (has("search_beta") or has("time_steps"))
         ),
         "--search-beta finds --beta-v itself; give only one": has("search_beta") and has("beta_v"),
         "--search-beta and --jacobian-bounds both limit volume change; give only one": (

@@ -8,7 +8,7 @@ from math import sqrt
 import numpy as np
 
 from parareg.model import penalties
-from parareg.model.distances import SquaredDifferences
+from parareg.model.distances import Distance, SquaredDifferences
 from parareg.model.objective import Objective, Work
 from parareg.model.penalties import Penalty
 from parareg.model.sobolev import Sobolev
@@ -26,18 +26,25 @@ from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, extent
 
 
+def joint_weight(fixed: Array | None, moving: Array | None) -> Array | None:
+    """Where both images count, from their resampled weights on one grid."""
+    weight = None if fixed is None else _above(fixed, tuning.LEAK)
+    if moving is None:
+        return weight
+    return _above(moving, tuning.MOVING_LEAK) * (1 if weight is None else weight)
+
+
 def frozen_weight(grid: Grid, images: Images, modes: Array) -> Array | None:
     """The fixed weight times the moving one, carried along by a velocity. Collective."""
-    weight = None if images.fixed_weight is None else _above(images.fixed_weight, tuning.LEAK)
     if images.moving_weight is None:
-        return weight
+        return joint_weight(images.fixed_weight, None)
     velocity = grid.backward(modes)
     steps = steps_for(transport_rate(grid, velocity), cfl=0.7)
     transport = Transport(grid, velocity, 1 / steps)
-    carried = grid.lines.smooth(images.moving_weight, [0.7] * grid.ndim)
+    carried = grid.lines.smooth(images.moving_weight, [tuning.WEIGHT_BLUR] * grid.ndim)
     for _ in range(steps):
         transport.advance([carried])
-    return _above(carried, tuning.MOVING_LEAK) * (1 if weight is None else weight)
+    return joint_weight(images.fixed_weight, carried)
 
 
 def _above(weight: Array, leak: float) -> Array:
@@ -62,16 +69,17 @@ class Level:
         # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
         as_given = settings.constants.as_given
         self.stiffening = 1.0 if as_given else stiffening(settings.regularizer, coarseness)
-        blur = in_cells(grid, settings.smoothing)
-        self.fixed, self.moving = (grid.lines.smooth(image, blur) for image in images[:2])
-        self._distance = distance_for(
-            settings.metric,
-            grid,
-            self.fixed,
-            weight,
-            settings.window,
-            settings.constants.variance_floor,
-        )
+        self.fixed, self.moving = map(self.smoothed, images[:2])
+        self._distance = self.distance(weight)
+
+    def distance(self, weight: Array | None) -> Distance:
+        """The distance to the fixed image, under any weight."""
+        settings, floor = self._settings, self._settings.constants.variance_floor
+        return distance_for(settings.metric, self.grid, self.fixed, weight, settings.window, floor)
+
+    def smoothed(self, image: Array) -> Array:
+        """An image under the level's blur."""
+        return self.grid.lines.smooth(image, in_cells(self.grid, self._settings.smoothing))
 
     def objective(
         self,
@@ -87,7 +95,7 @@ class Level:
             self.grid,
             self.moving,
             self._distance,
-            self._sobolev(stage.beta_v),
+            self.sobolev(stage.beta_v),
             storage,
             self._penalties(stage, unknowns),
             stepping,
@@ -112,18 +120,29 @@ class Level:
 
     def admissible(self, modes: Array) -> Array:
         """The part of a velocity that the model allows."""
-        return self._sobolev(1.0).admissible(modes)
+        return self.sobolev(1.0).admissible(modes)
 
     def residual(self, image: Array) -> float:
         """The squared difference from the fixed image, relative to that at the start."""
-        squared = SquaredDifferences(self.grid, self.fixed, self.weight)
-        return 0.0 if self.identical else squared(image).value / squared(self.moving).value
+        return 0.0 if self.identical else self._squared(image) / self._first_squared
 
-    def _sobolev(self, beta_v: float) -> Sobolev:
+    def _squared(self, image: Array) -> float:
+        return SquaredDifferences(self.grid, self.fixed, self.weight)(image).value
+
+    @cached_property
+    def _first_squared(self) -> float:
+        return self._squared(self.moving)
+
+    def sobolev(self, beta_v: float, grid: Grid | None = None) -> Sobolev:
+        """The quadratic regulariser, on this grid or another."""
         settings = self._settings
         order = SOBOLEV_ORDERS.get(settings.regularizer)
         return Sobolev(
-            self.grid, order, beta_v, settings.beta_w, incompressible=settings.incompressible
+            grid or self.grid,
+            order,
+            beta_v,
+            settings.beta_w,
+            incompressible=settings.incompressible,
         )
 
     def _penalties(self, stage: Stage, unknowns: Unknowns) -> Sequence[Penalty]:

@@ -56,6 +56,7 @@ class Maps:
         kind = flow.interpolation_between(grid.shape, self.domain.shape)
         gradient = flow.deformation_gradient(grid, self._half, kind)
         blocks = {"velocity": self._velocity * self.domain.unit, "deformation_gradient": gradient}
+        blocks["stages/000"] = blocks["velocity"]
         return {name: Placed(Field(grid.layout, block), geometry) for name, block in blocks.items()}
 
     def paths_outside(self, low: float, high: float) -> Array:
@@ -63,17 +64,8 @@ class Maps:
 
         The linear stage is divided out, and the edges are soft.
         """
-        grid, domain, determinant = self.grid, self.domain, self.regularity.determinant
-        deformable = determinant.values / float(np.linalg.det(self.linear))
-        outside = Field(determinant.layout, ~((low <= deformable) & (deformable <= high)))
-        with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
-            cells = (
-                i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True)
-            )
-            sigmas = (tuning.MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()
-            marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
-        marks *= 2 * float(np.prod(sigmas) * (2 * np.pi) ** (grid.ndim / 2))  # a lone voxel gives 2
-        marks = grid.lines.smooth(np.clip(marks, 0, 1), [1.0] * grid.ndim)
+        grid = self.grid
+        marks = marks_outside(low, high, self.regularity, self.linear, self.domain, grid)
         steps = steps_for(transport_rate(grid, self._velocity), cfl=1.0)
         transport, paths = Transport(grid, -self._velocity, 1 / steps), marks.copy()
         for _ in range(steps):
@@ -96,6 +88,20 @@ class Maps:
         with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
             deform = flow.Flow(grid, half, fine, fade=any(domain.margins))
         return Mapping.tabulated(grid.comm, geometry, linear, (before, deform, after))
+
+
+def marks_outside(
+    low: float, high: float, measured: Regularity, linear: Array, domain: Domain, grid: Grid
+) -> Array:
+    """On a grid over the box: 1 near voxels whose deformable Jacobian is out of range, else 0."""
+    deformable = measured.determinant.values / float(np.linalg.det(linear))
+    outside = Field(measured.determinant.layout, ~((low <= deformable) & (deformable <= high)))
+    with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
+        cells = (i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True))
+        sigmas = (tuning.MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()
+        marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
+    marks *= 2 * float(np.prod(sigmas) * (2 * np.pi) ** (grid.ndim / 2))  # a lone voxel gives 2
+    return grid.lines.smooth(np.clip(marks, 0, 1), [1.0] * grid.ndim)
 
 
 def modes_of_stored(velocity: Placed, domain: Domain, grid: Grid) -> Array:

@@ -7,6 +7,7 @@ from parareg.errors import InputError
 from parareg.model.tape import fewest_states
 from parareg.optimize.lbfgs import MEMORY
 from parareg.prepare.pair import Pair
+from parareg.prepare.tiers import Staging
 from parareg.settings.options import Settings
 from parareg.settings.request import Request
 from parareg.spectral.field import Shape
@@ -52,6 +53,16 @@ class Budget:
         """The blocks of `grid` that are left for a trajectory."""
         block = prod(side.stop for side in grid.layout.box_of(0)) * grid.dtype.itemsize
         return (self.limit - START_UP_BYTES) / block - working_blocks(grid.ndim, self.settings)
+
+    def fitted(self, plan: Staging, moving: Shape, ranks: int, *, exact: bool) -> Staging:
+        """The plan less the levels that do not fit; refused if it must stay `exact`."""
+        domain, tiers = plan.domain, plan.tiers
+        images = image_bytes(domain.image.shape, moving, domain.shape, self.settings.dtype.itemsize)
+        room = (self.limit - START_UP_BYTES) * ranks
+        while len(tiers) > 1 and not exact and self.solve_bytes(tiers[-1].wide) > room:
+            tiers = tiers[:-1]
+        require_memory(self.limit, max(images, self.solve_bytes(tiers[-1].wide)), ranks)
+        return Staging(domain, tiers)
 
     def solve_bytes(self, shape: Shape) -> float:
         """The least that a solve on a grid takes, summed over the ranks."""

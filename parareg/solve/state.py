@@ -61,6 +61,8 @@ class Progress:
     trials: list[Trial] = field(default_factory=list)
     best: Outcome | None = None  # of the last trial that met the bound
     seconds: float = 0.0
+    first_distance: float = 0.0  # at the start of the current stage,
+    last_distance: float = 0.0  # and at the end of the last one
 
     def to_json(self) -> dict[str, Any]:
         """As JSON holds it."""

@@ -3,22 +3,19 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from math import isfinite, sqrt
 from time import perf_counter
+from typing import Any
 
-from parareg.errors import RunError
 from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, no_overlap
-from parareg.model.objective import Evaluation
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
-from parareg.optimize.lbfgs import LBFGS
-from parareg.optimize.newton import NewtonKrylov
 from parareg.optimize.problem import StopReason
-from parareg.prepare.pyramid import Plan
+from parareg.prepare.pyramid import Plan, images_on
 from parareg.settings.options import Settings
 from parareg.settings.tuning import solver as tuning
 from parareg.solve import schedule
+from parareg.solve.descent import Descent
 from parareg.solve.level import Level, frozen_weight
 from parareg.solve.maps import Maps, modes_of_stored
 from parareg.solve.memory import Budget, image_bytes, require_memory
@@ -64,7 +61,7 @@ class StationarySolver:
             resources.enter_context(plan.domain.grid(comm, shape, settings.dtype, cuts.get(shape)))
             for shape in plan.shapes
         ]
-        self._images = plan.images(fixed, moving, aligned.linear, grids[-1])
+        self._images = images_on(plan.domain, fixed, moving, aligned.linear, grids[-1])
         if isinstance(start, Saved):
             self.progress = Progress.from_json(start.state["progress"])
             self.unknowns = Unknowns.restored(start, self.grid)
@@ -113,9 +110,12 @@ class StationarySolver:
         maps, progress = self._accepted or self._measured(), self.progress
         with self._clock.phase("maps"):
             fields, inverse = maps.on_solve_grid(), maps.inverse(self._moving)
-        record = record_of(progress, self.outcome, self.grid) | {
+        record: dict[str, Any] = record_of(progress, self.outcome, self.grid) | {
             "shortfall": schedule.shortfall(maps.regularity, self._settings),
             "resumed_from_iteration": self._resumed_from,
+            "velocity_gap": {"mean": 0.0, "max": 0.0},
+            "stages": [],
+            "chosen_stiffness": 1.0,
         }
         history = progress.to_json()["history"]
         return Solved(
@@ -132,62 +132,18 @@ class StationarySolver:
         return maps
 
     def _optimize(self) -> Iterator[Iteration]:
-        progress, unknowns, settings = self.progress, self.unknowns, self._settings
-        level, stage = self._level, progress.stage
-        started = perf_counter() - progress.seconds
+        level, progress, unknowns = self._level, self.progress, self.unknowns
+        stage = progress.stage
         if level.identical and not level.grid.mode_inner(unknowns.modes, unknowns.modes):
             self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, stage.beta_v, 0, 0, 0)
             return
         storage = Storage(level.grid, self._budget.capacity(level.grid))
         objective = level.objective(stage, unknowns, storage, progress.stepping, progress.work)
-        point = objective.evaluate(unknowns.modes, progress.time_steps)
-        if not isfinite(point.value):
-            progress.stepping.check(point.rate, blew_up=True)
-            raise RunError("the transport is unstable at any time step; raise --beta-v")
-        optimizer = (
-            LBFGS(objective, point, unknowns.pairs)
-            if settings.optimizer == "lbfgs"
-            else NewtonKrylov(objective, point, level.at_rest[1] or 1.0)
-        )
+        descent = Descent(level, objective, self._settings, progress, unknowns, len(self._grids))
         # A warm start may meet the tolerance though the weights have changed, so it must step.
         fewest = int(bool(stage.round or stage.repairs or progress.trials))
-        outcome, reason = self._outcome(point), StopReason.ITERATION_LIMIT
-        while True:
-            done = len(progress.history) - progress.stage_start
-            met = outcome.gradient_rel <= settings.tolerance
-            if met and done >= fewest and not self._on_plateau():
-                break
-            if done >= stage.iteration_limit(settings) or self._is_lost_trial(done):
-                break
-            if (step := optimizer.step()) is None:
-                reason = StopReason.LINE_SEARCH_FAILED
-                break
-            point = optimizer.point
-            outcome = self._outcome(point)
-            unknowns.modes, progress.time_steps = point.x, point.steps
-            if isinstance(optimizer, LBFGS):
-                unknowns.pairs = list(optimizer.pairs)
-            progress.seconds = perf_counter() - started
-            progress.history.append(self._row(point, outcome, *step))
-            yield progress.history[-1]
-            started = perf_counter() - progress.seconds
-        progress.stepping.check(point.rate)
-        if stage.divergence_bounds:
-            unknowns.multiplier = point.loads[-1].stress()[0]
-        progress.seconds = perf_counter() - started
-        self.outcome = replace(
-            outcome, stop_reason=StopReason.GRADIENT_TOLERANCE if met else reason
-        )
-
-    def _on_plateau(self) -> bool:
-        """Near a saddle the gradient is small too, but Newton steps still lower the objective."""
-        rows, settings = self.progress.history[self.progress.stage_start :], self._settings
-        if settings.optimizer == "lbfgs" or len(rows) < 2:
-            return False
-        return (
-            rows[-2].objective
-            > (1 + max(settings.tolerance**2, tuning.SETTLED)) * rows[-1].objective
-        )
+        limit = stage.iteration_limit(self._settings)
+        self.outcome = yield from descent.run(fewest, limit, self._is_lost_trial)
 
     def _is_lost_trial(self, done: int) -> bool:
         """A search's trial that has broken the bound is not worth finishing: it is the slowest."""
@@ -259,34 +215,3 @@ class StationarySolver:
             unknowns.weight = frozen_weight(grid, images, unknowns.modes)
         coarseness = (grid.cell_volume / self._grids[-1].cell_volume) ** (1 / grid.ndim)
         return Level(grid, images, unknowns.weight, self._settings, coarseness)
-
-    def _outcome(self, point: Evaluation) -> Outcome:
-        value, slope = self._level.at_rest
-        norm = sqrt(self.grid.mode_inner(point.gradient, point.gradient))
-        return Outcome(
-            StopReason.ITERATION_LIMIT,
-            self.progress.stage.beta_v * self._level.stiffening,
-            point.value / (value or 1.0),
-            self._level.residual(point.image),
-            norm / (slope or 1.0),
-            point.steps,
-        )
-
-    def _row(self, point: Evaluation, outcome: Outcome, step: float, krylov: int) -> Iteration:
-        progress = self.progress
-        return Iteration(
-            iteration=len(progress.history) + 1,
-            level=progress.stage.level + 1,
-            levels=len(self._grids),
-            shape=self.grid.shape,
-            beta_v=outcome.beta_v,
-            objective=point.value,
-            objective_rel=outcome.objective_rel,
-            residual_rel=outcome.residual_rel,
-            gradient_rel=outcome.gradient_rel,
-            step=step,
-            krylov_iterations=krylov,
-            time_steps=point.steps,
-            pde_solves=progress.work.pde_solves,
-            seconds=self.grid.comm.bcast(progress.seconds),
-        )

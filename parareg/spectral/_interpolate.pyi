@@ -6,6 +6,6 @@ def interpolate(
     periodic: bool,
     cubic: bool,
     points: Array,
-    values: Array,
+    values: Array | None,
     foreign: Array,
 ) -> None: ...

@@ -20,6 +20,10 @@ _FAST_SIZES = sorted(
 )
 
 
+# These are slower per point, but fill the wide gaps between the small fast ones.
+SNUG_SIZES = sorted({*_FAST_SIZES, 10, 14, 24, 56, 112})
+
+
 def fast_size(least: int) -> int:
     """The smallest size from `least` up that transforms fast."""
     return _FAST_SIZES[bisect_left(_FAST_SIZES, least)]

@@ -110,6 +110,13 @@ class Lines:
                 self._filter(out, None, out, None, None, 1.0, axis, window, odd=False)
         return out
 
+    def spline_coefficients(self, field: Array, out: Array) -> None:
+        """Store those of the periodic cubic B-spline through `field`."""
+        for axis, size in enumerate(self._grid.shape if self._size else ()):
+            symbol = 3 / (2 + np.cos(2 * np.pi * np.arange(size) / size)) / size
+            twice = np.repeat(symbol, 2).astype(self._grid.dtype)
+            self._filter(out if axis else field, None, out, None, None, 1.0, axis, twice, odd=False)
+
     def close(self) -> None:
         """Free MPI's datatypes."""
         for each in self._axes:

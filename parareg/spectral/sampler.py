@@ -7,13 +7,16 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from parareg.spectral import _interpolate, meter
-from parareg.spectral.field import Field, as_message
-from parareg.spectral.ranks import Array, Comm
+from parareg.spectral.field import Field, Layout, as_message
+from parareg.spectral.grid import Grid
+from parareg.spectral.pointwise import flat
+from parareg.spectral.ranks import SELF, Array, Comm
 
 Interpolation: TypeAlias = Literal["nearest", "linear", "cubic"]
 
 _SPLINE_POLE = sqrt(3) - 2
 _SPLINE_REACH = 16  # cells over which the spline prefilter decays to 1e-9
+_SMALL = 1 << 18  # points: a megabyte per component
 
 
 class Sampler:
@@ -25,7 +28,12 @@ class Sampler:
     """
 
     def __init__(
-        self, field: Field, interpolation: Interpolation = "linear", *, periodic: bool = False
+        self,
+        field: Field,
+        interpolation: Interpolation = "linear",
+        *,
+        periodic: bool = False,
+        prefiltered: bool = False,
     ) -> None:
         self._layout = layout = field.layout
         self._components = field.components
@@ -39,7 +47,7 @@ class Sampler:
             field = Field(layout, field.values.astype("f" if single else "d", copy=False))
             halo = layout.indices(halo=2 if interpolation == "cubic" else 1)
             cells = [self._inside(index, axis) for axis, index in enumerate(halo)]
-            if interpolation == "cubic":
+            if interpolation == "cubic" and not prefiltered:
                 window = self._spline_window(field, cells)
             else:
                 window = field.fetch(cells)
@@ -49,14 +57,33 @@ class Sampler:
         shape = window.shape[len(self._components) :]
         self._window = window.reshape(prod(self._components), *(1,) * (3 - len(shape)), *shape)
 
+    @classmethod
+    def spline(cls, grid: Grid, values: Array) -> "Sampler":
+        """The periodic cubic spline through a field. Each rank gets a small one whole."""
+        coefficients = np.empty_like(values)
+        for component in np.ndindex(values.shape[: -grid.ndim]):
+            grid.lines.spline_coefficients(values[component], coefficients[component])
+        field = Field(grid.layout, coefficients)
+        if grid.comm.size > 1 and prod(grid.shape) <= _SMALL:
+            field = Field(Layout(SELF, grid.shape, (1,) * grid.ndim), field.gather())
+        return cls(field, "cubic", periodic=True, prefiltered=True)
+
+    def displace(self, points: Array) -> None:
+        """Add this vector field's values to contiguous float64 (d, ...) `points`, in place."""
+        listed = flat(points, points.size).reshape(len(points), -1)
+        flags, cubic = np.empty(listed.shape[1], np.uint8), self._interpolation == "cubic"
+        _interpolate.interpolate(
+            self._window, self._blocks, self._periodic, cubic, listed, None, flags
+        )
+        which, answers = self._from_owners(listed, flags.view(bool))
+        listed[:, which] += answers
+
     def __call__(self, points: Array) -> Array:
         """The values, (components..., ...), at this rank's own finite (d, ...) `points`."""
         listed = np.ascontiguousarray(points, np.float64).reshape(len(points), -1)
         values, foreign = self._evaluate(listed)
-        if self._layout.comm.size > 1:
-            self._ask_owners(listed, np.flatnonzero(foreign), values)
-        elif foreign.any():
-            raise ValueError("cannot sample a field at a point that is not finite")
+        which, answers = self._from_owners(listed, foreign)
+        values[:, which] = answers
         return values.reshape(*self._components, *points.shape[1:])
 
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
@@ -81,8 +108,13 @@ class Sampler:
         cells = cells % self._size if self._periodic else np.clip(cells, 0, self._size - 1)
         return np.asarray(cells, np.intp)
 
-    def _ask_owners(self, points: Array, which: Array, values: Array) -> None:
-        comm = self._layout.comm
+    def _from_owners(self, points: Array, foreign: Array) -> tuple[Array, Array]:
+        """The places of the `foreign` points, and the values there."""
+        comm, which = self._layout.comm, np.flatnonzero(foreign)
+        if comm.size == 1:
+            if which.size:
+                raise ValueError("cannot sample a field at a point that is not finite")
+            return which, np.empty((len(self._window), 0), self.dtype)
         owners = self._layout.owners(self._cells(points[:, which]))
         which = which[np.argsort(owners, kind="stable")]
         asking = np.bincount(owners, minlength=comm.size)
@@ -93,7 +125,7 @@ class Sampler:
         answers, foreign = self._evaluate(questions)
         if foreign.any():
             raise ValueError("cannot sample a field at a point that is not finite")
-        values[:, which] = _trade(comm, answers, asked, asking)
+        return which, _trade(comm, answers, asked, asking)
 
     def _inside(self, index: Array, axis: int) -> Array:
         """The cells that stand for indices beyond the grid."""

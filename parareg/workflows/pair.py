@@ -23,7 +23,8 @@ from parareg.results.summary import summarize
 from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
 from parareg.solve import memory
-from parareg.solve.solved import Solved
+from parareg.solve.solved import Solved, Solver
+from parareg.solve.staged import StagedSolver
 from parareg.solve.state import Iteration, Saved
 from parareg.solve.stationary import StationarySolver
 from parareg.spectral.clock import Clock
@@ -121,8 +122,7 @@ def register_pair(
         settings = choose(request, pair.fixed.geometry.ndim, _cells(prepared))
         identity = Identity(fingerprints, settings.to_json(), request.defaults)
         keeper = Keeper(folder, identity, aligned.linear, run.clock) if folder else None
-        start = stopped.saved if stopped else guess.velocity
-        solved = _solve(aligned, settings, start, run, keeper)
+        solved = _solve(aligned, settings, guess, stopped.saved if stopped else None, run, keeper)
         result = _result(aligned, solved, identity, run)
         del prepared, aligned, solved  # makes room for writing
         if folder:
@@ -138,12 +138,17 @@ def _cells(prepared: Prepared) -> float:
 def _solve(
     aligned: Aligned,
     settings: Settings,
-    start: Saved | Placed | None,
+    guess: Guess,
+    saved: Saved | None,
     run: Run,
     keeper: Keeper | None,
 ) -> Solved:
     with ExitStack() as grids:
-        solver = StationarySolver(aligned, settings, start, run.clock, grids)
+        solver: Solver
+        if settings.flow == "staged":
+            solver = StagedSolver(aligned, settings, saved or guess.stages, run.clock, grids)
+        else:
+            solver = StationarySolver(aligned, settings, saved or guess.velocity, run.clock, grids)
         comm = aligned.prepared.pair.comm
         return watched(solver, run.watch, keeper, settings.checkpoint_every, comm)
 

@@ -21,6 +21,7 @@ class Guess:
     linear: Array | None
     velocity: Placed | None
     fingerprints: dict[str, str]
+    stages: tuple[Placed, ...] = ()  # of the velocity's map
 
     @classmethod
     def of(cls, request: Request, ndim: int, comm: Comm) -> "Guess":
@@ -36,7 +37,7 @@ class Guess:
                     f"but the images are {ndim}D; give a result of the same fixed image"
                 )
             mark = {"initial velocity": str(earlier.summary["objective_rel"])}
-            return cls(earlier.linear, earlier.placed("velocity"), mark)
+            return cls(earlier.linear, earlier.placed("velocity"), mark, earlier.stages)
         return cls(None, None, {})
 
 

@@ -9,3 +9,9 @@ FEWEST_CELLS = 8  # along any axis: fewer hold no wave but the longest
 COARSEST_CELLS = 19  # along the foreground, at the least: fewer show only an outline
 LEVEL_RATIO = 1.5  # a level then starts within a cell or two of its answer
 FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work that they share
+
+# A staged flow has one wide box, in which large, smooth motion finds its way round. A thin stack
+# moves little through its planes, so no margin is more than a share of its own side.
+WIDE_MARGIN, MOST_MARGIN_OF_SIDE = 0.12, 0.3
+STAGE_MARGIN_CELLS = 3  # a stage on a fine level moves a cell or two
+FEWEST_FADE_CELLS = 3  # on each side of a stage's box, over which its velocity dies away

@@ -8,6 +8,7 @@ HISTOGRAM_BINS = 24  # a coarse level has too few cells to fill more
 # Resampled weights ring, and a few percent of a lesion's pull would still move it. The moving
 # weight gives up more of its rim, since the image goes on moving under it.
 LEAK, MOVING_LEAK = 0.3, 0.7
+WEIGHT_BLUR = 0.7  # cells: a sharper weight would ring as it moves
 STRAIN_WALL_WEIGHT = 3.0  # a third of this leaves folds on brains
 
 # Paths spread an edge's hold along them, so the full tensor would be too stiff. Where there are

@@ -1,0 +1,142 @@
+"""The map of several velocities, one after another, on a periodic box. All collective."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parareg.analysis import flow, matrices
+from parareg.analysis.points import lattice, tabulate, transform
+from parareg.model.transport import transport_rate
+from parareg.spectral.field import Layout, Shape
+from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array, extent
+from parareg.spectral.sampler import Sampler
+
+_CFL = 2.0  # a displacement is far smoother than an image
+_GENTLE_RATE = 16.0  # up to here, a velocity's own grid resolves its whole map
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Displacements that move a point in turn. Points and `links` are in `grid`'s indices."""
+
+    grid: Grid
+    links: tuple[Sampler, ...] = ()
+    reach: float = 0.0  # no component of a point moves further, in the box's units
+
+    def after(self, velocity: Array) -> "Chain":
+        """Y ∘ y, for this map Y and the velocity's map y."""
+        links, reach = self._links_of(velocity)
+        return Chain(self.grid, (*links, *self.links), self.reach + reach)
+
+    def before(self, velocity: Array) -> "Chain":
+        """y ∘ Y."""
+        links, reach = self._links_of(velocity)
+        return Chain(self.grid, (*self.links, *links), self.reach + reach)
+
+    def on(self, finer: Grid) -> "Chain":
+        """The same map as one link on a grid over the same box, which resolves it better."""
+        if finer is self.grid:
+            return self
+        if not self.links:
+            return Chain(finer)
+        displacement = self.displacement(finer)
+        in_units = displacement * np.reshape(finer.spacing, (-1, *(1,) * finer.ndim))
+        reach = extent(finer.comm, np.abs(in_units))[1]
+        return Chain(finer, (Sampler.spline(finer, displacement),), reach)
+
+    def __call__(self, points: Array) -> Array:
+        """Move this rank's (d, ...) float64 `points` in place, and return them."""
+        for link in self.links:
+            link.displace(points)
+        return points
+
+    def displacement(self, target: Grid) -> Array:
+        """Y − x on a grid over the same box, in that grid's cells."""
+        to_own = between(target.shape, self.grid.shape)
+        ratio = np.reshape(1 / to_own.diagonal()[:-1], (-1, *(1,) * target.ndim))
+
+        def at(rows: slice) -> Array:
+            start = lattice(target.layout, to_own, rows)
+            moved = self(start.copy())
+            moved -= start
+            moved *= ratio
+            return moved
+
+        return tabulate(target.layout, at, target.dtype, (target.ndim,)).values
+
+    def map_gradient(self) -> Array:
+        """∇Y on the chain's own grid."""
+        displacement = self.displacement(self.grid)
+        for part, spacing in zip(displacement, self.grid.spacing, strict=True):
+            part *= spacing
+        return matrices.add_identity(self.grid.gradient(displacement))
+
+    def pull(self, images: Sequence[Sampler], layout: Layout, start: Shape) -> Array:
+        """Each image ∘ Y on the cells of `layout`, whose first is this grid's cell `start`."""
+        shift = np.eye(len(start) + 1)
+        shift[:-1, -1] = start
+
+        def at(rows: slice) -> Array:
+            points = self(lattice(layout, shift, rows))
+            return np.stack([image(points) for image in images])
+
+        return tabulate(layout, at, self.grid.dtype, (len(images),)).values
+
+    def _links_of(self, velocity: Array) -> tuple[tuple[Sampler, ...], float]:
+        """RK2 to time ½, twice."""
+        grid = self.grid
+        half = flow.displacement_at(grid, velocity, cfl=_CFL)
+        reach = 2 * extent(grid.comm, np.abs(half))[1]
+        half = flow.in_cells_of(half, grid)
+        link = Sampler.spline(grid, half)
+        if transport_rate(grid, velocity) > _GENTLE_RATE:
+            return (link, link), reach
+        for rows in grid.layout.row_chunks():
+            halfway = lattice(grid.layout, np.eye(grid.ndim + 1), rows)
+            halfway += half[:, rows]
+            half[:, rows] += link(halfway)
+        del link
+        return (Sampler.spline(grid, half),), reach
+
+
+def between(source: Shape, target: Shape) -> Array:
+    """The matrix from one grid's indices to another's, over the same box."""
+    ratio = np.divide(target, source)
+    matrix = np.diag([*ratio, 1.0])
+    matrix[:-1, -1] = (ratio - 1) / 2
+    return matrix
+
+
+def chained(stages: Iterable[tuple[Grid, Array]], last: Grid, *, inverse: bool = False) -> Chain:
+    """y₁ ∘ y₂ ∘ … for velocities on their grids, or its inverse; on the grid `last`."""
+    chain = Chain(last)
+    for grid, velocity in stages:
+        chain = chain.on(grid)
+        chain = chain.before(-velocity) if inverse else chain.after(velocity)
+    return chain.on(last)
+
+
+def with_bracket(grid: Grid, total: Array, velocity: Array) -> Array:
+    """V + v − (∇V v − ∇v V)/2: its flow is V's after v's, to the second order."""
+    combined = total + velocity
+    for part, old, new in zip(combined, total, velocity, strict=True):
+        grid.lines.advect(old, velocity, part, -0.5)
+        grid.lines.advect(new, total, part, 0.5)
+    return combined
+
+
+def distance_to_flow(chain: Chain, velocity: Array, points: Array, to_voxels: Array) -> Array:
+    """How far from the chain's image of each point the flow of one velocity takes it."""
+    grid = chain.grid
+    speed = Sampler.spline(grid, flow.in_cells_of(velocity, grid))
+    steps = 4 + int(transport_rate(grid, velocity) / _GENTLE_RATE)
+    ends = points.copy()
+    for _ in range(steps):  # RK4 along the paths
+        slopes = [speed(ends) / steps]
+        for share in (0.5, 0.5, 1):
+            slopes.append(speed(ends - share * slopes[-1]) / steps)
+        ends -= np.tensordot([1 / 6, 1 / 3, 1 / 3, 1 / 6], slopes, 1)
+    gaps = transform(to_voxels, ends) - transform(to_voxels, chain(points.copy()))
+    return np.asarray(np.linalg.norm(gaps, axis=0))

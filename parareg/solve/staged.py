@@ -1,0 +1,253 @@
+"""The staged flow: a chain of small velocities, from level to level. All collective."""
+
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from time import perf_counter
+
+import numpy as np
+
+from parareg.analysis.chain import chained
+from parareg.io.placed import Placed
+from parareg.linear.aligned import Aligned, no_overlap
+from parareg.model.stepping import Stepping
+from parareg.model.tape import Storage
+from parareg.optimize.problem import StopReason
+from parareg.prepare.pyramid import images_on
+from parareg.prepare.tiers import Staging
+from parareg.settings.options import Settings
+from parareg.solve import pacing, schedule
+from parareg.solve.chain_maps import ChainMaps, StageVelocity
+from parareg.solve.descent import Descent
+from parareg.solve.maps import marks_outside, modes_of_stored
+from parareg.solve.memory import Budget
+from parareg.solve.pacing import Gain
+from parareg.solve.schedule import Stage
+from parareg.solve.solved import Solved, record_of
+from parareg.solve.state import Iteration, Outcome, Progress, Saved, Snapshot, Unknowns
+from parareg.solve.tier import StageMaker
+from parareg.spectral.clock import Clock
+from parareg.spectral.field import Field, Shape
+from parareg.spectral.grid import Grid
+from parareg.spectral.resample import resample_modes
+
+
+class StagedSolver:
+    """Finds the chain: from rest, after some stored velocities, or from where `start` stopped.
+
+    Its grids last as long as `resources`.
+    """
+
+    def __init__(
+        self,
+        aligned: Aligned,
+        settings: Settings,
+        start: Saved | Sequence[Placed],
+        clock: Clock,
+        resources: ExitStack,
+    ) -> None:
+        self._aligned, self._settings, self._clock = aligned, settings, clock
+        self._comm, self._resources = aligned.prepared.pair.comm, resources
+        self._budget = Budget.of(settings, self._comm)
+        self._plan = self._planned(start)
+        self._grids: dict[Shape, Grid] = {}
+        fixed, moving = aligned.prepared.fixed, aligned.prepared.moving
+        self._finest = self._wide(self._plan.tiers[-1].wide)
+        self._images = images_on(self._plan.domain, fixed, moving, aligned.linear, self._finest)
+        self._gains: list[Gain] = []
+        if isinstance(start, Saved):
+            self.progress = Progress.from_json(start.state["progress"])
+            self._gains = [Gain(**each) for each in start.state["gains"]]
+            grids = (self._wide(tuple(shape)) for shape in start.state["stages"])
+            self._stages = [
+                StageVelocity(grid, start.field(f"optimizer/stage_{i}", grid.layout).values)
+                for i, grid in enumerate(grids)
+            ]
+        else:
+            self.progress = Progress(schedule.first_stage(settings), Stepping(settings.cfl))
+            self._stages = [self._taken_over(stored) for stored in start]
+        self._maker = maker = self._enter_level()
+        self._storage = Storage(maker.snug, self._budget.capacity(maker.snug))
+        self._chain = chained(self._stages, maker.wide)
+        self._total = maker.wide.zero_modes(maker.wide.ndim)
+        for grid, velocity in self._stages:
+            modes = Field(grid.mode_layout, grid.forward(velocity))
+            self._total += resample_modes(modes, grid.shape, maker.wide)
+        self.unknowns = Unknowns(maker.snug.zero_modes(maker.snug.ndim))
+        if isinstance(start, Saved):
+            self.unknowns = Unknowns.restored(start, maker.snug)
+        self._resumed_from = len(self.progress.history)
+        self.outcome = Outcome(StopReason.LINEAR_ONLY, settings.beta_v)
+        self._accepted: ChainMaps | None = None
+
+    def iterations(self) -> Iterator[Iteration]:
+        """Solve, pausing after each iteration in a state that a checkpoint can hold."""
+        if self._settings.linear_only:
+            return
+        if self._maker.level.identical and not self._stages:
+            self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, self._settings.beta_v, 0, 0, 0)
+            return
+        while True:
+            self.outcome = yield from self._descend()
+            with self._solving():
+                self._close_stage()
+                stage = pacing.next_stage(
+                    self.progress.stage, self._gains, len(self._plan.tiers), self._settings
+                )
+            if (stage := stage or self._review()) is None:
+                return
+            with self._solving():
+                self._begin(stage)
+
+    def snapshot(self) -> Snapshot:
+        """The state after the last iteration."""
+        progress, unknowns, current = self.progress, self.unknowns, self._current()
+        state = {
+            "progress": progress.to_json(),
+            "pairs": len(unknowns.pairs),
+            "plan": self._plan.to_json(),
+            "gains": list(map(asdict, self._gains)),
+            "stages": [stage.grid.shape for stage in self._stages],
+        }
+        fields = unknowns.fields(self._maker.snug) | {
+            f"optimizer/stage_{i}": Field(grid.layout, velocity)
+            for i, (grid, velocity) in enumerate(self._stages)
+        }
+        chain, stages = self._chain.after(current.velocity), [*self._stages, current]
+        maps = ChainMaps(self._plan.domain, self._aligned.linear, stages, chain)
+        iteration, level = len(progress.history), progress.stage.level + 1
+        return Snapshot(state, fields, maps.on_solve_grids(), iteration, level)
+
+    def solved(self) -> Solved:
+        """The maps of the whole chain."""
+        maps, progress, prepared = (
+            self._accepted or self._measured(),
+            self.progress,
+            self._aligned.prepared,
+        )
+        record = record_of(progress, self.outcome, self._maker.wide) | {
+            "shortfall": schedule.shortfall(maps.regularity, self._settings),
+            "resumed_from_iteration": self._resumed_from,
+            "stages": list(map(asdict, self._gains)),
+            "chosen_stiffness": progress.stage.beta_v / self._settings.beta_v,
+        }
+        with self._clock.phase("maps"):
+            inverse = maps.inverse(prepared.moving.geometry)
+            record["velocity_gap"] = maps.velocity_gap(prepared.fixed.foreground)
+            fields = maps.on_solve_grids()
+        history = progress.to_json()["history"]
+        return Solved(
+            maps.forward, inverse, maps.regularity, fields, record, history, progress.seconds
+        )
+
+    def _planned(self, start: Saved | Sequence[Placed]) -> Staging:
+        fixed, moving = self._aligned.prepared.fixed, self._aligned.prepared.moving
+        if isinstance(start, Saved):
+            plan = Staging.from_json(start.state["plan"], fixed.geometry)
+            return self._budget.fitted(plan, moving.geometry.shape, self._comm.size, exact=True)
+        found = Staging.of(fixed, moving, self._aligned.linear, self._settings)
+        if found is None:
+            raise no_overlap(self._aligned)
+        exact = bool(self._settings.resolution or self._settings.levels)
+        return self._budget.fitted(found, moving.geometry.shape, self._comm.size, exact=exact)
+
+    def _wide(self, shape: Shape) -> Grid:
+        if shape not in self._grids:
+            cut = self._settings.process_grid if shape == self._plan.tiers[-1].wide else None
+            grid = self._plan.domain.grid(self._comm, shape, self._settings.dtype, cut, tuned=False)
+            self._grids[shape] = self._resources.enter_context(grid)
+        return self._grids[shape]
+
+    def _taken_over(self, stored: Placed) -> StageVelocity:
+        """An earlier result's velocity, on a grid of like cells over this box."""
+        domain = self._plan.domain
+        grid = self._wide(self._plan.shape_like(stored.geometry))
+        modes = modes_of_stored(stored, domain, grid)
+        return StageVelocity(
+            grid, grid.backward(grid.project(modes) if self._settings.incompressible else modes)
+        )
+
+    def _enter_level(self) -> StageMaker:
+        tier, prepared = self._plan.tiers[self.progress.stage.level], self._aligned.prepared
+        snug = wide = self._wide(tier.wide)
+        if tier.shape != tier.wide:
+            cut = self._settings.process_grid if wide is self._finest else None
+            snug = self._resources.enter_context(tier.snug_grid(wide, cut))
+        images = self._images
+        if wide is not self._finest:
+            images = images.restricted(self._finest, wide)
+        backgrounds = prepared.fixed.background, prepared.moving.background
+        coarseness = pacing.coarseness(wide, self._finest, self._settings)
+        return StageMaker(tier, (wide, snug), images, backgrounds, self._settings, coarseness)
+
+    def _descend(self) -> Generator[Iteration, None, Outcome]:
+        maker, progress, unknowns = self._maker, self.progress, self.unknowns
+        with self._solving():
+            objective = maker.objective(self._chain, self._total, progress, unknowns, self._storage)
+        levels = len(self._plan.tiers)
+        descent = Descent(maker.level, objective, self._settings, progress, unknowns, levels)
+        most = pacing.iteration_limit(progress.stage, levels, self._settings)
+        return descent.run(min(1, most), most)
+
+    def _current(self) -> StageVelocity:
+        wide, snug = self._maker.wide, self._maker.snug
+        velocity = self._maker.tier.embed(snug.backward(self.unknowns.modes), wide, snug)
+        return StageVelocity(wide, velocity)
+
+    def _close_stage(self) -> None:
+        """Add the stage's velocity to the chain, and leave the unknowns at rest."""
+        maker, progress, unknowns = self._maker, self.progress, self.unknowns
+        iterations = len(progress.history) - progress.stage_start
+        unknowns.pairs = []
+        if iterations:
+            self._stages.append(current := self._current())
+            self._chain = self._chain.after(current.velocity)
+            whole = maker.snug is maker.wide
+            self._total += unknowns.modes if whole else maker.wide.forward(current.velocity)
+        self._gains.append(pacing.gain_of(progress, maker, self._total, self.outcome))
+        unknowns.modes = np.zeros_like(unknowns.modes)
+
+    def _review(self) -> Stage | None:
+        """Look at the exported map, and stiffen it where it falls short."""
+        settings, maker, unknowns = self._settings, self._maker, self.unknowns
+        self._storage = Storage(maker.snug, self._storage.capacity)  # makes room for the export
+        maps, stage = self._measured(), None
+        if schedule.shortfall(maps.regularity, settings):
+            stage = schedule.next_repair(self.progress.stage, settings)
+        if stage is None:
+            self._accepted = maps
+            return None
+        low, high = schedule.safe_range(settings)
+        marks = marks_outside(low, high, maps.regularity, maps.linear, maps.domain, maker.wide)
+        marks = maker.tier.crop(np.clip(marks, 0, 1), maker.wide, maker.snug)
+        before = 0.0 if unknowns.stiffness is None else unknowns.stiffness
+        unknowns.stiffness = schedule.stiffened(before, marks)
+        return stage
+
+    def _measured(self) -> ChainMaps:
+        with self._clock.phase("maps"):
+            maps = ChainMaps(self._plan.domain, self._aligned.linear, self._stages, self._chain)
+            _ = maps.regularity
+        return maps
+
+    def _begin(self, stage: Stage) -> None:
+        progress, coarse = self.progress, self._maker.wide
+        same_level = stage.level == progress.stage.level
+        progress.stage, progress.stage_start = stage, len(progress.history)
+        progress.time_steps = 0
+        if same_level:
+            return
+        del self._maker, self._storage
+        self._maker = maker = self._enter_level()
+        self._storage = Storage(maker.snug, self._budget.capacity(maker.snug))
+        self._chain = self._chain.on(maker.wide)
+        self._total = resample_modes(
+            Field(coarse.mode_layout, self._total), coarse.shape, maker.wide
+        )
+        self.unknowns = Unknowns(maker.snug.zero_modes(coarse.ndim))
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        started = perf_counter()
+        yield
+        self.progress.seconds += perf_counter() - started
