@@ -61,10 +61,13 @@ class Folder:
 
 
 @contextmanager
-def claimed(path: str | os.PathLike[str], comm: Comm) -> Iterator[Folder]:
+def claimed(
+    path: str | os.PathLike[str], comm: Comm, *, temporary: bool = False
+) -> Iterator[Folder]:
     """Make the folder if need be, and keep other runs out of it. Collective.
 
-    The lock is the operating system's, so a killed run leaves none behind.
+    The lock is the operating system's, so a killed run leaves none behind. A `temporary` folder
+    is removed if it is left empty, whoever made it.
     """
     folder, handles = Path(path), list[int]()
 
@@ -95,7 +98,7 @@ def claimed(path: str | os.PathLike[str], comm: Comm) -> Iterator[Folder]:
         for handle in handles:
             with suppress(OSError):
                 (folder / _LOCK).unlink()
-                if made:
+                if made or temporary:
                     folder.rmdir()  # succeeds only if the run was refused before writing
             os.close(handle)
 

@@ -3,7 +3,8 @@
 import os
 import resource
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from parareg.spectral.ranks import MAX, MIN, Comm, on_this_node, reduce
@@ -11,9 +12,23 @@ from parareg.spectral.ranks import MAX, MIN, Comm, on_this_node, reduce
 GB = 1e9
 _USABLE_SHARE = 0.85  # of what the machine offers
 
+_agreed_shares: list[float] = []
+
+
+@contextmanager
+def shared_among(comm: Comm) -> Iterator[None]:
+    """Within this, a group of `comm`'s ranks does not take the node for its own. Collective."""
+    _agreed_shares.append(available_bytes(comm))
+    try:
+        yield
+    finally:
+        _agreed_shares.pop()
+
 
 def available_bytes(comm: Comm) -> float:
     """A rank's share of what its node, cgroup and SLURM job allow; the least of all. Collective."""
+    if _agreed_shares:
+        return _agreed_shares[-1]
     with on_this_node(comm) as node:
         share = _USABLE_SHARE * min(_node_limits()) / node.size
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]

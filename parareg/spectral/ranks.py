@@ -98,6 +98,21 @@ def on_this_node(comm: Comm) -> Iterator[Comm]:
         node.Free()
 
 
+@contextmanager
+def in_groups(comm: Comm, groups: int) -> Iterator[tuple[Comm, int, list[int]]]:
+    """Cut the ranks into groups, node by node: this rank's, its number, and each one's first rank.
+
+    Rank 0 is the first of the first group.
+    """
+    with on_this_node(comm) as node:
+        nodes = comm.allgather(node.bcast(comm.rank))
+    members = np.array_split(np.argsort(nodes, kind="stable"), groups)
+    number = next(number for number, ranks in enumerate(members) if comm.rank in ranks)
+    group = MPI.Intracomm(comm.Split(number, members[number].tolist().index(comm.rank)))
+    yield group, number, [int(ranks[0]) for ranks in members]
+    group.Free()  # not after an error, which the other ranks may not share
+
+
 def mpi_library() -> str:
     """The name and version of the MPI in use. Not collective."""
     return MPI.Get_library_version().replace("\n", ",").split(",")[0].strip("\0 ")
