@@ -11,7 +11,7 @@ from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
 from parareg.errors import InputError, RunError, StoppedError
 from parareg.spectral.ranks import Comm, anywhere, on_root
-from parareg.workflows.sweep.running import announce, perform
+from parareg.workflows.sweep.one_run import announce, perform
 from parareg.workflows.sweep.study import Run, Study
 
 EXAMPLES = """\

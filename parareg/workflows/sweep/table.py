@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from parareg.results.folder import CHECKPOINT, SUMMARY
-from parareg.workflows.sweep.running import EVALUATION, FAILURE
+from parareg.workflows.sweep.one_run import EVALUATION, FAILURE
 from parareg.workflows.sweep.study import Run, Study
 
 Row: TypeAlias = dict[str, Any]
