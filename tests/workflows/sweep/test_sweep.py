@@ -1,10 +1,19 @@
 import csv
+import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
 
 import parareg
+from parareg.settings.catalogue import INPUTS, RULES
+from parareg.settings.presets import CURRENT
+from parareg.workflows.sweep.collecting import collect
+from parareg.workflows.sweep.running import sweep
 from parareg.workflows.sweep.study import Study
 from support.commands import command, launch
 from support.data import ROOT
@@ -31,6 +40,7 @@ max-iterations = 3
 no_export = true
 beta_w = [1e-1, 1e-3]
 """
+GOOD = STUDY[STUDY.index("[[pairs]]", 1) :]
 
 
 def write_study(text=STUDY, encoding="utf-8"):
@@ -39,8 +49,8 @@ def write_study(text=STUDY, encoding="utf-8"):
     return "lab/s.toml"
 
 
-def collected():
-    command("collect", "lab/s")
+def collected(*flags):
+    command("collect", "lab/s", *flags)
     with open("lab/s/results.csv", newline="") as file:
         return list(csv.DictReader(file))
 
@@ -72,6 +82,93 @@ def test_a_stopped_run_is_resumed():
     command("sweep", study, "--index", 3)
     (result,) = Path("lab/s").glob("*/result.h5")
     assert parareg.load(result).summary["resumed_from_iteration"] == 2
+
+
+def test_a_signal_to_one_rank_checkpoints_every_group_and_nothing_finished_is_redone():
+    study = write_study(GOOD.replace("= 3", "= 12\ntolerance = 0").replace("1e-3]", "1e-2, 1e-3]"))
+    sweep(study, index=0)
+    (first,) = Path("lab/s").glob("*/result.h5")
+    written = first.stat().st_mtime_ns
+    flags = ("sweep", study, "--ranks-per-pair", 1)
+    stopped = launch(2, *flags, fault="USR1@iteration:2", expect=75)
+    assert "3 runs, on 2 groups of 1 rank" in stopped.out
+    states = [row["status"] for row in collected()]
+    assert states[:2] == ["done", "unfinished"]
+    ended = []
+    rows = sweep(study, callback=ended.append)
+    assert rows == ended == collect(study)
+    assert [row["status"] for row in rows] == ["done"] * 3
+    assert first.stat().st_mtime_ns == written
+    assert [path.name for path in Path("lab/s").glob(".*")] == []
+
+
+@pytest.mark.mpi
+def test_groups_give_the_result_of_a_single_run(comm):
+    study = write_study(GOOD.replace("1e-3]", "1e-2, 1e-3]"))
+    out = command("sweep", study, "--part", "0/2", "--ranks-per-pair", 1).out
+    assert "[2 of 2] run" in out
+    rows = collect(study)
+    assert [row.get("ranks") for row in rows] == [1, None, 1]
+    options = Study.read(Path(study)).runs[2].options
+    alone = parareg.register("lab/fixed.nii.gz", "lab/moving.nii.gz", **options)
+    grouped = parareg.load(f"lab/s/{rows[2]['run']}")
+    np.testing.assert_allclose(grouped.displacement, alone.displacement, atol=1e-3)
+
+
+def test_collect_sorts_by_match_and_lists_doubts():
+    study = write_study(GOOD.replace("1e-3]", "1e-2, 1e-3]").replace("= 3", "= 0"))
+    news = [{"match": {"before": 0.1, "after": after}, "doubts": doubts}
+            for after, doubts in [(0.9, []), (0.2, ["=poor", "far"])]]  # fmt: skip
+    for row, keys in zip(sweep(study), [*news, {}], strict=True):
+        path = Path("lab/s", row["run"], "summary.json")
+        summary = json.loads(path.read_text())
+        older = {key: summary[key] for key in summary.keys() - {"match", "doubts"}}
+        path.write_text(json.dumps(older | keys))
+    table = [(r["index"], r["match"], r["doubts"]) for r in collected("--sort", "match")]
+    assert table == [("2", "", ""), ("1", "0.2", "'=poor | far"), ("0", "0.9", "")]
+    assert "did you mean dice?" in command("collect", study, "--sort", "dise", expect=2).err
+
+
+def test_accented_names_work_under_an_ascii_locale():
+    text = GOOD.replace("$\\ball$", "Zoë").replace('"moving.nii', '"é.nii').replace("= 3", "= 0")
+    study = write_study(text)
+    Path("lab/moving.nii.gz").rename("lab/é.nii.gz")
+    Path("lab").rename("labö")
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    script = "import sys, parareg.cli.main as m; sys.exit(m.main(['sweep', sys.argv[1]]) or "
+    script += "m.main(['collect', sys.argv[1]]))"
+    words = [sys.executable, "-c", script, study.replace("lab", "labö")]
+    done = subprocess.run(words, env=ascii_only, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Runs: 2 done" in done.stdout
+    assert "Zoë" in Path("labö/s/results.csv").read_text("utf-8")
+    assert [row["status"] for row in collect("labö/s")] == ["done", "done"]
+
+
+def test_every_option_is_a_key_and_paths_are_relative_to_the_file():
+    samples = ["a.csv", 2, 0.5, True, [0.5, 2], [["a.nii", "b.nii"]]]
+    for name, rule in RULES.items():
+        words = rule.expected.removeprefix("one of ").split(", ")[:1]
+        value = next(each for each in [*samples, *words] if rule.read(each) is not None)
+        partner = {"nu": 'regularizer = "shear"'}.get(name, "")
+        if name.endswith("_points"):
+            partner = f"{'moving' if 'fixed' in name else 'fixed'}_points = 'b.csv'"
+        Path("s.toml").write_text(
+            f"pairs = [{{ fixed = 'f', moving = 'm' }}]\n"
+            f"[options]\n{name} = {json.dumps(value)}\n{partner}"
+        )
+        (run,) = Study.read(Path("s.toml")).runs
+        assert name in run.request(CURRENT).given
+        assert name not in INPUTS or str(Path().absolute()) in str(run.options[name])
+
+
+@pytest.mark.parametrize(
+    "flags", ["--part=4/4", "--part=4/9", "--part=x", "--index=4", "--ranks-per-pair=2"]
+)
+def test_a_wrong_share_of_the_work_is_refused(flags):
+    (error,) = command("sweep", write_study(), flags, expect=2).errors
+    assert f"{flags.split('=')[0]} must be" in error
+    assert not Path("lab/s").exists()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -1,0 +1,170 @@
+"""`sweep`: a study's runs, shared out among groups of ranks. Everything here is collective."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from parareg.errors import InputError, PararegWarning
+from parareg.prepare.notes import Notes
+from parareg.results.folder import SUMMARY
+from parareg.settings import rules
+from parareg.solve.state import Iteration
+from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks, on_root
+from parareg.workflows.group_size import checked_ranks_per_pair, choose_ranks_per_pair
+from parareg.workflows.groups import Group, Outcome, Tally, share_out
+from parareg.workflows.sweep.one_run import perform
+from parareg.workflows.sweep.study import MANIFEST, Run, Study
+from parareg.workflows.sweep.table import Row, rows_of
+from parareg.workflows.watch import Watch
+
+Ended = Outcome[dict[str, Any]]
+_BRIEF = ("iterations", "ranks", "shortfall", "match", "doubts")  # of a summary, sent to all
+
+
+def sweep(
+    file: str | os.PathLike[str],
+    *,
+    index: int | None = None,
+    part: str | None = None,
+    ranks_per_pair: int | None = None,
+    comm: Comm | None = None,
+    callback: Callable[[Row], object] | None = None,
+    stop: Callable[[], bool] | None = None,
+    quiet: bool = False,
+) -> list[Row]:
+    """Do the runs of a sweep file, and return their rows of `collect`'s table. Collective.
+
+    Finished runs are skipped, and broken ones are resumed. A run that fails raises nothing: its
+    row has the status `failed`, and a `message`.
+
+    Args:
+        file: The TOML file.
+        index: Do only this run, counted from 0.
+        part: "I/N" does only the runs I, I + N, I + 2N and so on.
+        ranks_per_pair: The size of the groups that take the runs; by default chosen.
+        comm: Any intracommunicator; by default the world.
+        callback: Called on rank 0 with the row of each run that ends.
+        stop: True on any rank ends every run with a checkpoint, and `StoppedError`.
+        quiet: Issue no warnings. The summaries list them in any case.
+    """
+    comm = comm or WORLD
+    with ending_all_ranks(comm):
+        plan = Plan.of(Path(file), index, part, ranks_per_pair, comm)
+
+        class Told(Listener):
+            def ended(self, run: Run, outcome: Ended, tally: Tally) -> None:
+                if callback:
+                    callback(*rows_of(plan.study, [run]))
+
+        plan.carry_out(Told(warns=not quiet), stop)
+        return on_root(comm, lambda: rows_of(plan.study, plan.runs))
+
+
+@dataclass(frozen=True)
+class Listener:
+    """Is told how a sweep goes, and by default does nothing with it."""
+
+    warns: bool = True
+
+    @contextmanager
+    def during(self, run: Run, group: Group) -> Iterator[Callable[[Iteration], object] | None]:
+        """On each rank of a run's group: yields the callback for its iterations."""
+        yield None
+
+    def finished(self, run: Run, group: Group, summary: dict[str, Any]) -> None:
+        """On each rank of a run's group, if it has a result."""
+
+    def ended(self, run: Run, outcome: Ended, tally: Tally) -> None:
+        """On rank 0, for any group's run."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The runs that one command is to do, and the ranks that each gets."""
+
+    study: Study
+    runs: list[Run]
+    ranks_per_pair: int
+    comm: Comm
+
+    @classmethod
+    def of(cls, file: Path, index: Any, part: Any, ranks_per_pair: Any, comm: Comm) -> "Plan":
+        """Refuse what is wrong with the file or the arguments, before anything is written."""
+        study = on_root(comm, lambda: Study.read(file).as_begun())
+        with agreed(comm):
+            runs = study.runs[_chosen(len(study.runs), index, part, file)]
+            size = checked_ranks_per_pair(ranks_per_pair, comm)
+        if size is None:
+            left = on_root(
+                comm, lambda: [r for r in runs if not (study.folder_of(r) / SUMMARY).exists()]
+            )
+            pairs = [(run.sources(comm), run.request(study.defaults)) for run in left or runs]
+            size = choose_ranks_per_pair(pairs, comm)
+        return cls(study, runs, size, comm)
+
+    def carry_out(self, listener: Listener, stop: Callable[[], bool] | None) -> list[Ended]:
+        """Do the runs. Each outcome's value is the gist of its summary."""
+
+        def work(run: Run, group: Group) -> dict[str, Any]:
+            crowded = group.groups > 1  # then a warning must say whose it is
+            notes = Notes(group.comm, quiet=crowded or not listener.warns)
+            with listener.during(run, group) as callback:
+                summary = perform(run, self.study, notes, Watch(callback, group.stop), group.comm)
+            if crowded and listener.warns and group.comm.rank == 0:
+                for message in notes.messages:
+                    warnings.warn(f"{run.title}: {message}", PararegWarning, stacklevel=1)
+            listener.finished(run, group, summary)
+            return {key: summary.get(key) for key in _BRIEF}
+
+        announce(self.study, self.comm)
+        return share_out(
+            self.runs,
+            work,
+            self.comm,
+            ranks_per_job=self.ranks_per_pair,
+            scratch=self.study.folder / f".runs-{self.runs[0].index}-{len(self.runs)}",
+            stop=stop,
+            progress=lambda ended, tally: listener.ended(self.runs[ended.index], ended, tally),
+        )
+
+
+def announce(study: Study, comm: Comm) -> None:
+    """List the runs in the sweep's folder, so that `collect` knows which are missing."""
+
+    def write() -> None:
+        draft = study.folder / f".{uuid4().hex}.part"  # an array's tasks all do this at once
+        try:
+            study.folder.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(study.manifest())
+            draft.replace(study.folder / MANIFEST)
+        except OSError as error:
+            raise InputError(
+                f"cannot write to the sweep's folder {study.folder}: {error.strerror}; "
+                "set output in the sweep file"
+            ) from None
+
+    on_root(comm, write)
+
+
+def _chosen(count: int, index: Any, part: Any, file: Path) -> slice:
+    if index is not None and part is not None:
+        raise InputError("--index and --part both choose the runs; give only one")
+    if index is not None:
+        if (first := rules.count(0, count - 1).read(index)) is None:
+            raise InputError(f"--index must be from 0 to {count - 1} for {file}, not {index}")
+        return slice(first, first + 1)
+    if part is None:
+        return slice(None)
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", str(part))
+    if not found or not int(found[1]) < min(int(found[2]), count):
+        raise InputError(
+            f"--part must be I/N, such as 0/4, with I below N and below {file}'s {count} runs, "
+            f"not {part}"
+        )
+    return slice(int(found[1]), None, int(found[2]))
