@@ -22,8 +22,13 @@ class Request:
     inherited: dict[str, Any] = field(default_factory=dict)  # as a stored run chose them
 
     @classmethod
-    def of(cls, keywords: dict[str, Any], defaults: Defaults | None = None) -> "Request":
-        """Refuse unknown, wrong and conflicting keywords. One that is None counts as not given."""
+    def of(
+        cls, keywords: dict[str, Any], defaults: Defaults | None = None, *, resuming: bool = False
+    ) -> "Request":
+        """Refuse unknown, wrong and conflicting keywords. One that is None counts as not given.
+
+        When `resuming`, a stored run may supply what an option needs, so conflicts wait.
+        """
         given = {}
         for name, value in keywords.items():
             if name not in RULES:
@@ -32,8 +37,13 @@ class Request:
                 given[name] = RULES[name].read(value)
                 if given[name] is None:
                     raise InputError(f"{flag(name)} must be {RULES[name].expected}, not {value!r}")
-        _refuse_conflicts(given)
+        if not resuming:
+            _refuse_conflicts(given, {})
         return cls(given, defaults or presets.CURRENT)
+
+    def refuse_conflicts(self) -> None:
+        """Refuse given options that make no sense together, or beside the inherited ones."""
+        _refuse_conflicts(self.given, self.inherited)
 
     def continuing(self, options: dict[str, Any], defaults: Defaults) -> "Request":
         """The same, with all that was not given taken from a stored run."""
@@ -100,9 +110,9 @@ def _plain(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
-def _refuse_conflicts(given: dict[str, Any]) -> None:
-    has = given.get
-    regularizer = has("regularizer", "h1" if has("preset") == "paper" else "h2")
+def _refuse_conflicts(given: dict[str, Any], inherited: dict[str, Any]) -> None:
+    has, settled = given.get, (inherited | given).get
+    regularizer = settled("regularizer", "h1" if has("preset") == "paper" else "h2")
     conflicts = {
         "--incompressible leaves no volume change for --beta-w to weigh; give only one": (
             has("incompressible") and has("beta_w")
@@ -121,7 +131,7 @@ def _refuse_conflicts(given: dict[str, Any]) -> None:
             has("search_beta") and has("jacobian_bounds")
         ),
         "--linear-only with --align none leaves nothing to do; choose rigid or affine": (
-            has("linear_only") and has("align") == "none" and not has("initial_transform")
+            has("linear_only") and has("align") == "none" and not settled("initial_transform")
         ),
         "--initial-velocity brings its own linear stage; "
         "leave out --initial-transform and --linear-only": (

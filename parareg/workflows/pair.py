@@ -69,7 +69,7 @@ def register(
     comm = comm or WORLD
     with ending_all_ranks(comm):
         with agreed(comm):
-            request = Request.of(options)
+            request = Request.of(options, resuming=resume)
             if resume and output is None:
                 raise InputError("resume needs the output folder that holds the checkpoint")
         run = Run(Notes(comm, quiet=quiet), Watch(callback, stop), output, resume, overwrite)
@@ -102,6 +102,7 @@ def register_pair(
         stopped = earlier.run if earlier and isinstance(earlier.run, Checkpoint) else None
         if earlier and (stopped or not run.overwrite):
             request = earlier.identity.continued_by(request)
+        request.refuse_conflicts()
 
         pair = Pair.open(sources, request, run.notes)
         memory.require_reading(pair, request)

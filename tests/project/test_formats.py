@@ -180,6 +180,7 @@ def test_a_run_and_a_sweep_of_this_version_outlive_a_change_of_defaults(answers,
     [
         ("lbfgs", "window", 3.0),  # even though it is the default by now
         ("lbfgs", "optimizer", "newton"),
+        ("shear", "nu", 2.0),
         ("paper", "preset", "default"),
     ],
 )
@@ -191,3 +192,11 @@ def test_a_given_option_that_differs_is_refused_by_name(answers, upgraded, name,
     assert f"{flag(option)} was " in error
     assert f"is now {value}" in error
     assert Path(f"stopped/{name}/checkpoint.h5").read_bytes() == stored
+
+
+@each_version
+def test_an_option_is_judged_beside_the_stored_ones_that_it_needs(version, answers):
+    command("register", *PAIR, "-o", "stopped/shear", "--resume", "--nu", 3, "--no-export")
+    require_as_released(parareg.load("stopped/shear"), version, "stopped/shear", answers)
+    (error,) = command("register", *PAIR, "-o", "fresh", "--resume", "--nu", 3, expect=2).errors
+    assert "--nu has no effect" in error
