@@ -26,7 +26,7 @@ def test_itks_files_are_read_and_ours_are_read_by_itk(comm, tmp_path, kind, suff
 
 def test_a_bare_matrix_and_another_dimension_are_refused(comm, tmp_path):
     np.savetxt(tmp_path / "bare.txt", np.eye(4))
-    with pytest.raises(InputError, match="does not say which axes"):
+    with pytest.raises(InputError, match=r"does not say which axes.*--transform-convention"):
         read_affine(tmp_path / "bare.txt", 3, comm)
     write_affine(tmp_path / "flat.txt", np.eye(3), comm)
     with pytest.raises(InputError, match="2D transform, but the images are 3D"):
