@@ -1,4 +1,4 @@
-"""A result judged by label maps, and by the regularity of its map. Collective."""
+"""A result judged by label maps or landmarks, and by the regularity of its map. Collective."""
 
 import re
 from collections.abc import Iterable
@@ -18,6 +18,7 @@ from parareg.io.geometry import Geometry
 from parareg.io.images import ImageLike, open_image
 from parareg.io.placed import Placed
 from parareg.results.carrying import label_map, placement
+from parareg.results.landmarks import landmark_errors
 from parareg.results.pair_map import PairMap
 from parareg.spectral.field import Field
 from parareg.spectral.machine import GB, available_bytes
@@ -48,20 +49,33 @@ class Selection:
 
 def evaluate(
     pair_map: PairMap,
-    fixed_labels: ImageLike,
-    moving_labels: ImageLike,
+    labels: tuple[ImageLike | None, ImageLike | None],
+    points: tuple[Any, Any],
+    *,
     protocol: str,
     only: str | Iterable[int] | None,
+    ras: bool,
 ) -> dict[str, Any]:
-    """What `parareg evaluate --json` prints."""
+    """What `parareg evaluate --json` prints. `labels` and `points` are fixed, then moving."""
     if protocol not in PROTOCOLS:
         raise InputError(f"--protocol must be {' or '.join(PROTOCOLS)}, not {protocol!r}")
-    wanted = None if only is None else Selection.of(only)
-    fixed = _read(fixed_labels, "fixed labels", pair_map.fixed, wanted, pair_map.comm)
-    moving = _read(moving_labels, "moving labels", pair_map.moving, wanted, pair_map.comm)
+    for kind, sides in {"labels": labels, "points": points}.items():
+        if (sides[0] is None) != (sides[1] is None):
+            raise InputError(f"--fixed-{kind} and --moving-{kind} go together; give both")
+    if labels[0] is None and (only is not None or protocol != PROTOCOLS[0]):
+        raise InputError(
+            "--only and --protocol are for labels; give --fixed-labels and --moving-labels"
+        )
+    if points[0] is None and ras:
+        raise InputError("--ras is for points; give --fixed-points and --moving-points")
+    scores: dict[str, Any] = {"union": None, "mean_label_dice": None, "labels": {}}
+    scores["landmarks"] = None if points[0] is None else landmark_errors(pair_map, *points, ras=ras)
     mapping = pair_map.mapping()
-    compare = _as_in_paper if protocol == "paper" else _by_nearest
-    scores = compare(fixed, moving, mapping)
+    if labels[0] is not None and labels[1] is not None:
+        wanted = None if only is None else Selection.of(only)
+        fixed = _read(labels[0], "fixed labels", pair_map.fixed, wanted, pair_map.comm)
+        moving = _read(labels[1], "moving labels", pair_map.moving, wanted, pair_map.comm)
+        scores |= (_as_in_paper if protocol == "paper" else _by_nearest)(fixed, moving, mapping)
     measured = regularity(mapping, pair_map.placed("foreground").field)
     return {
         "protocol": protocol,

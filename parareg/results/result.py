@@ -26,8 +26,8 @@ from parareg.results.points import carry_points
 from parareg.results.reporting import check_report_path, reopened, write_report
 from parareg.results.store import file_attributes, require_format
 from parareg.spectral.clock import Clock
-from parareg.spectral.field import Layout
-from parareg.spectral.ranks import WORLD, Array, Comm, on_root
+from parareg.spectral.field import Field, Layout
+from parareg.spectral.ranks import SELF, WORLD, Array, Comm, on_root
 
 FIELDS = (
     "velocity",
@@ -81,10 +81,31 @@ class Result:
 
     def __repr__(self) -> str:
         summary = self.summary
+        if steps := summary.get("composed_of"):
+            size, folds = "x".join(map(str, self.fixed.shape)), summary["jacobian"]["folds"]
+            return f"<Result {size}: composed of {len(steps)} steps, {folds} folds>"
         return (
             f"<Result {'x'.join(map(str, self.fixed.shape))}: {summary['stop_reason']} after "
             f"{summary['iterations']} iterations, residual {summary['residual_rel']:.3g}, "
             f"{summary['jacobian']['folds']} folds>"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A loaded result is pickled as its path, and one in memory with its fields."""
+        fields: Any = self._fields
+        if isinstance(fields, dict):
+            if self.comm.size > 1:
+                raise InputError(
+                    "a Result on several ranks cannot be pickled; save it, and load it"
+                )
+            fields = {name: (each.field.values, each.geometry) for name, each in fields.items()}
+        return _unpickled, (
+            self.fixed,
+            self.moving,
+            self.linear,
+            self.summary,
+            self.history,
+            fields,
         )
 
     @property
@@ -124,6 +145,9 @@ class Result:
 
     def placed(self, name: str) -> Placed:
         """This rank's block of one of `FIELDS`. A loaded result reads it anew each time."""
+        if "composed_of" in self.summary and name not in self._field_names():
+            remedy = "warp an image with it" if name == "warped" else "use its displacement"
+            raise InputError(f"this result was composed, and has no /{name}; {remedy}")
         if isinstance(self._fields, dict):
             return self._fields[name]
         with StoredFile(self._fields, self.comm) as stored:
@@ -192,14 +216,21 @@ class Result:
 
     def evaluate(
         self,
-        fixed_labels: ImageLike,
-        moving_labels: ImageLike,
+        fixed_labels: ImageLike | None = None,
+        moving_labels: ImageLike | None = None,
         *,
+        fixed_points: Any = None,
+        moving_points: Any = None,
+        ras: bool = False,
         protocol: str = "nearest",
         only: str | Iterable[int] | None = None,
     ) -> dict[str, Any]:
-        """The overlap of the labels, or `only` some, before and after; and the map's regularity."""
-        return evaluate(self.pair_map, fixed_labels, moving_labels, protocol, only)
+        """The map's regularity, and how well any labels or landmarks meet, before and after.
+
+        `only` selects labels. Landmarks are files, or arrays as `warp_points` takes them.
+        """
+        labels, points = (fixed_labels, moving_labels), (fixed_points, moving_points)
+        return evaluate(self.pair_map, labels, points, protocol=protocol, only=only, ras=ras)
 
     def report(
         self,
@@ -209,6 +240,8 @@ class Result:
         moving: ImageLike | None = None,
     ) -> None:
         """Draw the report as a PNG file. Give the images if they have moved, or were arrays."""
+        if "composed_of" in self.summary:
+            raise InputError("a composed result has no run to report on; draw those of its steps")
         check_report_path(Path(path), self.comm)
         images = self._input("fixed", fixed), self._input("moving", moving)
         write_report(self.pair_map, images, self.summary, self.history, Path(path))
@@ -224,7 +257,7 @@ class Result:
     def write(self, folder: Folder, clock: Clock | None = None) -> None:
         """Write into a folder that is held; the summary comes last, with `clock`'s final times."""
         comm, path, options = self.comm, folder.path, self.summary["options"]
-        fields = {name: self.placed(name) for name in (*FIELDS, *self._stage_names())}
+        fields = {name: self.placed(name) for name in self._field_names()}
         geometry = {
             "fixed": self.fixed.to_json(),
             "moving": self.moving.to_json(),
@@ -246,10 +279,9 @@ class Result:
             texts={name: json.dumps(content) for name, content in texts.items()},
         )
         if not options["no_export"]:
-            warped = fields["warped"]
-            write_image(
-                path / f"warped{warped_suffix(self.fixed, warped.field.values.dtype)}", *warped
-            )
+            if warped := fields.get("warped"):
+                suffix = warped_suffix(self.fixed, warped.field.values.dtype)
+                write_image(path / f"warped{suffix}", *warped)
             write_displacement(path / names.DISPLACEMENT, *fields["displacement"])
             write_displacement(path / names.INVERSE, *fields["inverse_displacement"])
             write_image(path / names.JACOBIAN, *fields["jacobian"])
@@ -264,11 +296,18 @@ class Result:
             self.summary |= clock.usage(comm, self.summary["seconds"]["solve"])
         folder.write_summary(self.summary)
 
-    def _stage_names(self) -> list[str]:
+    def _field_names(self) -> list[str]:
+        """Those of `FIELDS` and the stages; a composed result lacks some."""
         if isinstance(self._fields, dict):
-            return sorted(name for name in self._fields if name.startswith(_STAGES))
-        with StoredFile(self._fields, self.comm) as stored:
-            return sorted(name for name in stored.names() if name.startswith(_STAGES))
+            held = frozenset(self._fields)
+        else:
+            with StoredFile(self._fields, self.comm) as stored:
+                held = stored.names()
+        fields = [name for name in FIELDS if name in held or "composed_of" not in self.summary]
+        return fields + sorted(name for name in held if name.startswith(_STAGES))
+
+    def _stage_names(self) -> list[str]:
+        return [name for name in self._field_names() if name.startswith(_STAGES)]
 
     def _input(self, side: str, given: ImageLike | None) -> Image:
         if given is None and self.pair:
@@ -281,6 +320,22 @@ class Result:
         return json.dumps(
             [self.summary[key] for key in ("fingerprints", "objective_rel", "jacobian")]
         )
+
+
+def _unpickled(
+    fixed: Geometry,
+    moving: Geometry,
+    linear: Array,
+    summary: dict[str, Any],
+    history: list[dict[str, Any]],
+    fields: Any,
+) -> Result:
+    if isinstance(fields, dict):
+        fields = {
+            name: Placed(Field(Layout.balanced(SELF, grid.shape), values), grid)
+            for name, (values, grid) in fields.items()
+        }
+    return Result(SELF, fixed, moving, linear, summary, history, fields)
 
 
 def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Result:

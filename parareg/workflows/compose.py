@@ -1,0 +1,308 @@
+"""`compose`: from a chain of results and transforms to one result. Everything is collective."""
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext, suppress
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis.composition import Link, backwards, followed_by, linear_of, unmoved
+from parareg.analysis.jacobian import regularity
+from parareg.analysis.mapping import resampled
+from parareg.analysis.points import transform, within
+from parareg.errors import InputError
+from parareg.io.geometry import Geometry
+from parareg.io.images import Image, ImageLike, open_image
+from parareg.io.placed import Placed
+from parareg.io.transforms import Context
+from parareg.prepare.notes import Notes
+from parareg.results.carrying import placement, warped_image
+from parareg.results.folder import CHECKPOINT, DISPLACEMENT, INVERSE, LINEAR, RESULT, claimed
+from parareg.results.links import Step, is_result
+from parareg.results.reporting import reopened
+from parareg.results.result import Result, load
+from parareg.results.store import FORMAT_VERSION
+from parareg.settings.request import Request
+from parareg.settings.tuning import chains as tuning
+from parareg.spectral.clock import Clock
+from parareg.spectral.field import Field
+from parareg.spectral.ranks import WORLD, Array, Comm, agreed, ending_all_ranks, on_root
+from parareg.version import __version__
+
+StepLike: TypeAlias = str | os.PathLike[str] | Result
+
+_OTHER = {"fixed": "moving", "moving": "fixed"}
+
+
+class _End(NamedTuple):
+    """One end of the chain: its grid, and the image there if it is known."""
+
+    grid: Geometry | None = None
+    image: Image | None = None
+
+
+def compose(
+    *steps: StepLike | Sequence[StepLike],
+    output: str | os.PathLike[str] | None = None,
+    fixed: ImageLike | None = None,
+    moving: ImageLike | None = None,
+    invert: int | Iterable[int] = (),
+    transform_convention: str | None = None,
+    comm: Comm | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> Result:
+    """Chain maps, so that an image is resampled once. Collective over `comm`.
+
+    Args:
+        *steps: Results, their folders, or files of transforms or displacement fields; or one list
+            of them. Each step's moving space is the next one's fixed space.
+        output: A folder for the result. Without one, nothing is written.
+        fixed: An image that gives the chain's fixed grid, in place of the first step's.
+        moving: The same for the moving grid and the last step.
+        invert: The steps, counted from 1, that are to be taken backwards.
+        transform_convention: What plain matrices mean: "ras", "lps" or "fsl".
+        comm: Any intracommunicator; by default that of a `Result` among the steps, or the world.
+        overwrite: Replace what `output` holds.
+        quiet: Issue no warnings. The summary lists them in any case.
+    """
+    given: list[Any] = [
+        s for each in steps for s in (each if isinstance(each, list | tuple) else [each])
+    ]
+    comm = comm or next((each.comm for each in given if isinstance(each, Result)), WORLD)
+    notes, clock = Notes(comm, quiet=quiet), Clock()
+    with (
+        ending_all_ranks(comm),
+        nullcontext() if output is None else claimed(output, comm) as folder,
+    ):
+        with agreed(comm):
+            turned = _checked(given, invert, comm)
+            Request.of({"transform_convention": transform_convention})
+        if folder and not overwrite:
+            folder.require_unused()
+        results = [_as_result(each, comm) for each in given]
+        if folder:
+            on_root(comm, lambda: _refuse_overwriting(given, folder.path))
+        first = _end("fixed", fixed, results[0], 0 in turned, comm)
+        last = _end("moving", moving, results[-1], len(given) - 1 in turned, comm)
+        chain = _steps(given, results, turned, (first, last), transform_convention, comm)
+        _check_order(chain, results, turned, notes)
+        links = _links(chain)
+        grids = _grids(chain, first.grid, last.grid, notes)
+        with clock.phase("maps"):
+            fields, record = _tabulated(links, grids, last.image, comm, notes)
+            fields["foreground"] = _foreground(None if 0 in turned else results[0], fields)
+        options = {
+            "transform_convention": transform_convention,
+            "no_export": False,
+            "no_report": True,
+        }
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "composed_of": [{"step": s.name, "inverted": i in turned} for i, s in enumerate(chain)],
+            "inputs": {
+                "fixed": first.image and first.image.path,
+                "moving": last.image and last.image.path,
+                "spacing": None,
+            },
+            "fingerprints": {f"step {i}": step.fingerprint for i, step in enumerate(chain, 1)},
+            "options": options,
+            "objective_rel": None,
+            **record,
+            "warnings": notes.messages,
+            **clock.usage(comm, 0.0),
+        }
+        result = Result(comm, *grids, linear_of(links), summary, [], fields)
+        if folder:
+            result.write(folder, clock)
+            folder.remove(CHECKPOINT)
+        return result
+
+
+def _checked(given: list[Any], invert: Any, comm: Comm) -> set[int]:
+    """The places, from 0, of the steps to invert."""
+    if not given:
+        raise InputError("there is nothing to compose; give results or transforms")
+    for each in given:
+        if not isinstance(each, str | os.PathLike | Result):
+            raise InputError(f"a step must be a path or a Result, not {type(each).__name__}")
+        if isinstance(each, Result) and each.comm.size != comm.size:
+            raise InputError("a step is held by other ranks; save it, and give its folder")
+    numbers = list(invert) if isinstance(invert, Iterable) else [invert]
+    if not all(isinstance(each, Integral) and 1 <= int(each) <= len(given) for each in numbers):
+        raise InputError(f"--invert must name steps from 1 to {len(given)}, not {invert}")
+    return {int(each) - 1 for each in numbers}
+
+
+def _as_result(step: StepLike, comm: Comm) -> Result | None:
+    if isinstance(step, Result):
+        return step
+    return load(step, comm=comm) if is_result(step, comm) else None
+
+
+def _refuse_overwriting(given: list[StepLike], output: os.PathLike[str]) -> None:
+    for step in given:
+        if not isinstance(step, Result) and os.path.exists(step):
+            is_own = os.path.basename(step) in (RESULT, DISPLACEMENT, INVERSE, LINEAR)
+            if os.path.samefile(os.path.dirname(step) or "." if is_own else step, output):
+                raise InputError(
+                    f"writing to {output} would replace a step; choose another with -o"
+                )
+
+
+def _end(
+    side: str, given: ImageLike | None, result: Result | None, turned: bool, comm: Comm
+) -> _End:
+    own = _OTHER[side] if turned else side
+    grid = getattr(result, own) if result else None
+    if given is not None:
+        image = open_image(given, comm, role=f"{side} image")
+        return _End(placement(image, grid) if grid else image.geometry, image)
+    if result and result.pair:
+        return _End(grid, getattr(result.pair, own))
+    if result:
+        with suppress(InputError):  # an input that has gone costs only the warped image
+            return _End(grid, reopened(result.pair_map, result.summary["inputs"], own, None))
+    return _End(grid)
+
+
+def _steps(
+    given: list[StepLike],
+    results: list[Result | None],
+    turned: set[int],
+    ends: tuple[_End, _End],
+    convention: str | None,
+    comm: Comm,
+) -> list[Step]:
+    """Results first, since a file may need the grids of its neighbours."""
+    names = [f"step {i}" if isinstance(s, Result) else os.fspath(s) for i, s in enumerate(given, 1)]
+    steps = {i: Step.of_result(names[i], result) for i, result in enumerate(results) if result}
+    steps |= {i: step.inverted() for i, step in steps.items() if i in turned}
+    grids = [step.fixed for step in steps.values()] + [end.grid for end in ends]
+    if len(found := {grid.ndim for grid in grids if grid}) > 1:
+        raise InputError("some steps or images are 2D and others 3D; give them all of one kind")
+    ndim = found.pop() if found else None
+    before = {i + 1: step.moving for i, step in steps.items()} | {0: ends[0].grid}
+    after = {i - 1: step.fixed for i, step in steps.items()} | {len(given) - 1: ends[1].grid}
+    for i in sorted(set(range(len(given))) - steps.keys()):
+        sides = before.get(i), after.get(i)
+        context = Context(convention, *(sides[::-1] if i in turned else sides))
+        step = Step.of_file(names[i], ndim, comm, context)
+        steps[i], ndim = step.inverted() if i in turned else step, step.ndim
+    return [steps[i] for i in range(len(given))]
+
+
+def _check_order(
+    chain: list[Step], results: list[Result | None], turned: set[int], notes: Notes
+) -> None:
+    """Refuse neighbours that are of different spaces, and warn of those that seem to be."""
+
+    def images(i: int) -> list[str | None]:
+        digests = result.summary["fingerprints"] if (result := results[i]) else {}
+        return [digests.get(f"{side} image") for side in _OTHER][:: -1 if i in turned else 1]
+
+    remedy = "each step's moving space must be the next one's fixed space, so check their order"
+    for i, (one, other) in enumerate(pairwise(chain)):
+        (start, left), (right, end) = images(i), images(i + 1)
+        if None not in (left, right) and left != right and {start, left} & {right, end}:
+            notes.warn(
+                f"{one.name} and {other.name} share an image, but not where they meet: "
+                f"{remedy}, or use --invert"
+            )
+        grids = one.moving, other.fixed
+        if one.moving and other.fixed and not _overlap(one.moving, other.fixed, _bridge(*grids)):
+            raise InputError(f"{one.name} and {other.name} do not meet: {remedy}")
+
+
+def _links(chain: list[Step]) -> list[Link]:
+    links = list(chain[0].links)
+    for one, other in pairwise(chain):
+        bridge = _bridge(one.moving, other.fixed)
+        links += [] if bridge is None else [Link.of(bridge)]
+        links += other.links
+    return links
+
+
+def _bridge(left: Geometry | None, right: Geometry | None) -> Array | None:
+    """Two runs may have given one picture or array different voxel sizes."""
+    if left is None or right is None or left.shape != right.shape or left.same_grid(right):
+        return None
+    if left.kind != right.kind or left.kind not in ("picture", "array"):
+        return None
+    return right.matrix @ inv(left.matrix)
+
+
+def _overlap(one: Geometry, other: Geometry, matrix: Array | None) -> bool:
+    """Whether a fair share of either grid lies in the other, under `matrix`."""
+    to_other = inv(other.matrix) @ (one.matrix if matrix is None else matrix @ one.matrix)
+    shares = (np.indices((8,) * one.ndim) + 0.5).reshape(one.ndim, -1) / 8
+    return any(
+        within(b.shape, transform(m, shares * np.c_[list(a.shape)] - 0.5)).mean()
+        > tuning.LEAST_SHARED_VIEW
+        for a, b, m in ((one, other, to_other), (other, one, inv(to_other)))
+    )
+
+
+def _grids(
+    chain: list[Step], fixed: Geometry | None, moving: Geometry | None, notes: Notes
+) -> tuple[Geometry, Geometry]:
+    """The chain's two grids. An end that has none borrows the nearest, if that fits."""
+    known = [grid for step in chain for grid in (step.fixed, step.moving)]
+    known = [fixed or known[0], *known[1:-1], moving or known[-1]]
+    found = [grid for grid in known if grid]
+    if not found:
+        raise InputError("no step has a grid of its own; give images with --fixed and --moving")
+    for side, own, step in (("fixed", known[0], chain[0]), ("moving", known[-1], chain[-1])):
+        if own is None:
+            problem, remedy = f"{step.name} has no {side} grid", f"give an image with --{side}"
+            if not _overlap(found[0], found[-1], linear_of(_links(chain))):
+                raise InputError(f"{problem}, and no other step's lies there; {remedy}")
+            notes.warn(f"{problem}, so the nearest in the chain is taken; to choose, {remedy}")
+    return found[0], found[-1]
+
+
+def _tabulated(
+    links: list[Link],
+    grids: tuple[Geometry, Geometry],
+    moving: Image | None,
+    comm: Comm,
+    notes: Notes,
+) -> tuple[dict[str, Placed], dict[str, Any]]:
+    """The result's fields, and the summary's entries on the map."""
+    forward, missed = followed_by(unmoved(comm, grids[0]), links)
+    inverse, missed_back = followed_by(unmoved(comm, grids[1]), backwards(links))
+    if missed + missed_back:
+        notes.warn(
+            f"a field among the steps folds, so {missed + missed_back} voxels have no inverse"
+        )
+    measured = regularity(forward)
+    fields = {
+        "displacement": Placed(forward.displacement, grids[0]),
+        "inverse_displacement": Placed(inverse.displacement, grids[1]),
+        "jacobian": Placed(measured.determinant, grids[0]),
+    }
+    if moving and moving.geometry.same_grid(grids[1]):
+        fields["warped"] = Placed(warped_image(moving, forward), grids[0])
+    folds = f"the composed map folds at {measured.folds} voxels; check each step's Jacobian"
+    return fields, {
+        "ranks": comm.size,
+        "shape": grids[0].shape,
+        "det_f": measured.det_f._asdict(),
+        "distance_from_identity": measured.distance_from_identity._asdict(),
+        "jacobian": measured.jacobian._asdict() | {"folds": measured.folds},
+        "deformable_jacobian": measured.deformable_jacobian._asdict(),
+        "shortfall": folds if measured.folds else None,
+    }
+
+
+def _foreground(first: Result | None, fields: dict[str, Placed]) -> Placed:
+    """That of the first step's fixed image, or else the whole grid."""
+    determinant, grid = fields["jacobian"]
+    if first:
+        return Placed(resampled(*first.placed("foreground"), grid, "nearest"), grid)
+    return Placed(Field(determinant.layout, np.ones(determinant.values.shape, np.uint8)), grid)
