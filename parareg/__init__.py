@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from parareg.results.result import Result, load
     from parareg.settings.options import Options
     from parareg.workflows.pair import register
+    from parareg.workflows.sweep.collecting import collect
+    from parareg.workflows.sweep.running import sweep
 
 __all__ = [
     "InputError",
@@ -19,16 +21,20 @@ __all__ = [
     "Result",
     "RunError",
     "StoppedError",
+    "collect",
     "load",
     "register",
+    "sweep",
 ]
 
 # These load on first use, since importing them starts MPI.
 _MODULES = {
     "Options": "settings.options",
     "Result": "results.result",
+    "collect": "workflows.sweep.collecting",
     "load": "results.result",
     "register": "workflows.pair",
+    "sweep": "workflows.sweep.running",
 }
 
 aliases.install()
