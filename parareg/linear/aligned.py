@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.linear.alignment import best_linear_map
+from parareg.linear.spectral_stage import best_linear_map
 from parareg.prepare.reading import Prepared
 from parareg.settings.request import Request
 from parareg.spectral.ranks import Array

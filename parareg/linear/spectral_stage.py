@@ -7,7 +7,7 @@ from math import radians
 import numpy as np
 
 from parareg.analysis.points import lattice
-from parareg.linear.fit import LinearFit, Thumbnail, exponential, generators
+from parareg.linear.spectral_fit import LinearFit, Thumbnail, exponential, generators
 from parareg.prepare.domain import Domain, foreground_length
 from parareg.prepare.scan import Scan
 from parareg.settings.request import Request
