@@ -79,6 +79,8 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
     )
     if trials := summary["beta_search"]:
         lines.append(f"Chose beta_v = {summary['beta_v']:.4g} in {len(trials)} trials.")
+    if match := summary.get("match"):  # a result of the first release has none
+        lines.append(f"Match: {match['before']:.2f} before and {match['after']:.2f} after, of 1.")
     files = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
     return [*lines, f"In {folder}: {', '.join(files)}"]
 

@@ -1,1 +1,1 @@
-"""The linear stage: starts, and the rigid or affine fit."""
+"""The linear stage: a search over starts, the rigid or affine fit, and likeness."""

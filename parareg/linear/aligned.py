@@ -1,13 +1,21 @@
 """The linear stage as a step of a run. Everything here is collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.linear.spectral_stage import best_linear_map
+from parareg.linear import spectral_stage
+from parareg.linear.fits import Fits
+from parareg.linear.landmarks import Landmarks
+from parareg.linear.miniature import Miniature
+from parareg.linear.motions import reflects
+from parareg.linear.search import LAST_LEVEL, Candidate, Found, Search
+from parareg.linear.sizes import require_like_units, voxel_sizes
 from parareg.prepare.reading import Prepared
+from parareg.settings import presets
 from parareg.settings.request import Request
+from parareg.settings.tuning import linear as tuning
 from parareg.spectral.ranks import Array
 
 
@@ -17,23 +25,86 @@ class Aligned:
 
     prepared: Prepared
     linear: Array
+    fits: Fits
+    landmarks: Landmarks | None = None
+    second: Array | None = None  # quite another pose, which fits about as well
+    seems_mirrored: bool = False  # a reflection fits clearly better, but was not allowed
 
 
-def align(prepared: Prepared, start: Array | None, request: Request) -> Aligned:
-    """Fit the linear stage, from `start` if there is one; or take `start` as it is, if asked."""
+def align(
+    prepared: Prepared, start: Array | None, request: Request, landmarks: Landmarks | None = None
+) -> Aligned:
+    """Fit the linear stage, from `start` if there is one; or take `start` as it is, if asked.
+
+    The same inputs give the same findings, so a resumed run repeats this to have them again.
+    """
     fixed, moving, inputs = prepared.fixed, prepared.moving, prepared.fingerprints
-    identical = start is None and inputs["fixed image"] == inputs["moving image"]
+    fits = Fits(Miniature.of(fixed), Miniature.of(moving))
+    given = Aligned(prepared, np.eye(fits.ndim + 1) if start is None else start, fits, landmarks)
+    identical = start is None and not landmarks and inputs["fixed image"] == inputs["moving image"]
     if request["align"] == "none" or request["initial_velocity"] or identical:
-        linear = np.eye(fixed.geometry.ndim + 1) if start is None else start
+        return given
+    if start is not None:
+        aligned = replace(given, linear=_refined(given, request))
+    elif landmarks:
+        aligned = _guided(given, landmarks, request)
     else:
-        linear = best_linear_map(fixed, moving, start, request)
-    return Aligned(prepared, linear)
+        aligned = _searched(given, request)
+    return replace(aligned, linear=prepared.pair.comm.bcast(aligned.linear))
 
 
 def no_overlap(aligned: Aligned) -> InputError:
     """The error for two images whose foregrounds do not meet."""
-    pair = aligned.prepared.pair
-    return InputError(
-        f"{pair.fixed.name} and {pair.moving.name} do not overlap in world space; "
-        "check their headers, and use --align affine or a better --initial-transform"
+    pair, unmoved = (
+        aligned.prepared.pair,
+        np.array_equal(aligned.linear, np.eye(len(aligned.linear))),
     )
+    remedy = "use --align affine" if unmoved else "correct or leave out any --initial-transform"
+    return InputError(
+        f"{pair.fixed.name} and {pair.moving.name} do not overlap in world space; check their "
+        f"headers, or {remedy}. {voxel_sizes(pair)}"
+    )
+
+
+def _refined(given: Aligned, request: Request) -> Array:
+    if request["flow"] == "stationary":
+        scans = given.prepared.fixed, given.prepared.moving
+        return spectral_stage.best_linear_map(*scans, given.linear, request)
+    return given.fits.refined(given.linear, request["align"])
+
+
+def _guided(given: Aligned, landmarks: Landmarks, request: Request) -> Aligned:
+    """The landmarks' own pose, which the images may improve but not overrule."""
+    model, fits = request["align"], given.fits
+    mirrored = landmarks.are_mirrored(model)
+    start = landmarks.pose(model, reflecting=mirrored and request["mirror"])
+    refined = fits.refined(start, model, first_level=1)
+    slack = tuning.LANDMARK_SLACK * landmarks.error(start) + fits.tiles(1, LAST_LEVEL).cell
+    linear = refined if landmarks.error(refined) < slack else start
+    return replace(given, linear=linear, seems_mirrored=mirrored and not request["mirror"])
+
+
+def _searched(given: Aligned, request: Request) -> Aligned:
+    fits, pair, model = given.fits, given.prepared.pair, request["align"]
+    found = Search(fits, model, pair.comm).run(mirror=request["mirror"])
+    # A run that the first release began ends as it would have.
+    as_released = request.defaults == presets.FIRST_RELEASE
+    if not as_released:
+        require_like_units(fits, found, pair)
+    linear = (
+        _stationary(given, found, request, as_released) if request["flow"] == "stationary" else None
+    )
+    if linear is None:
+        linear = fits.refined(found.best.pose, model, LAST_LEVEL)
+    second = found.second.pose if found.second else None
+    mirrored = found.mirrored is not None and not reflects(linear)
+    return replace(given, linear=linear, second=second, seems_mirrored=mirrored)
+
+
+def _stationary(given: Aligned, found: Found, request: Request, always: bool) -> Array | None:
+    """The stationary flow's own stage, unless the search has shown that it went astray."""
+    fits, prepared = given.fits, given.prepared
+    linear = spectral_stage.best_linear_map(prepared.fixed, prepared.moving, None, request)
+    own = Candidate(linear, fits.scores(linear[None], LAST_LEVEL)[0])
+    astray = fits.apart(linear, found.best.pose) > tuning.ASTRAY and found.best.beats(own)
+    return None if astray and not always else linear

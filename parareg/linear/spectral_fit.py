@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from numpy.linalg import inv
 
 from parareg.analysis.points import lattice, transform
 from parareg.io.geometry import Geometry
+from parareg.linear.motions import exponential, generators
 from parareg.optimize.lbfgs import LBFGS
 from parareg.prepare.distance import distance_for
 from parareg.settings.tuning import linear as tuning
@@ -27,24 +27,6 @@ class Thumbnail:
     values: Array
     weight: Array | None
     background: float
-
-
-def generators(ndim: int, model: str) -> Array:
-    """A basis of the infinitesimal motions, as homogeneous matrices; the shifts come first."""
-    unit = np.eye((ndim + 1) ** 2).reshape((ndim + 1,) * 4)
-    shifts = [unit[i, ndim] for i in range(ndim)]
-    if model == "rigid":
-        return np.array(shifts + [unit[j, i] - unit[i, j] for i, j in combinations(range(ndim), 2)])
-    return np.array(shifts + [unit[i, j] for i, j in np.ndindex(ndim, ndim)])
-
-
-def exponential(matrix: Array) -> Array:
-    """The matrix exponential of a modest motion. SciPy's takes longer to import than we to run."""
-    term = result = np.eye(matrix.shape[-1])
-    for order in range(1, 9):
-        term = term @ matrix / (16 * order)
-        result = result + term
-    return np.linalg.matrix_power(result, 16)
 
 
 class LinearFit:

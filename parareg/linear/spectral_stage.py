@@ -1,4 +1,4 @@
-"""The linear stage: a search over starts on a coarse grid, then refinement, on thumbnails."""
+"""The stationary flow's linear stage: a few starts, then refinement, on spectral thumbnails."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -7,7 +7,8 @@ from math import radians
 import numpy as np
 
 from parareg.analysis.points import lattice
-from parareg.linear.spectral_fit import LinearFit, Thumbnail, exponential, generators
+from parareg.linear.motions import exponential, generators
+from parareg.linear.spectral_fit import LinearFit, Thumbnail
 from parareg.prepare.domain import Domain, foreground_length
 from parareg.prepare.scan import Scan
 from parareg.settings.request import Request

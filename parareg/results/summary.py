@@ -2,15 +2,19 @@
 
 from typing import Any
 
-from parareg.analysis.jacobian import Regularity
-from parareg.prepare.pair import Pair
+from parareg.linear.aligned import Aligned
+from parareg.linear.likeness import assess
+from parareg.results.doubts import doubts_about
 from parareg.results.identity import Identity
 from parareg.results.store import FORMAT_VERSION
+from parareg.solve.solved import Solved
 from parareg.version import __version__
 
 
-def summarize(identity: Identity, pair: Pair, measured: Regularity) -> dict[str, Any]:
-    """The summary's entries on the inputs and the map."""
+def summarize(identity: Identity, aligned: Aligned, solved: Solved) -> dict[str, Any]:
+    """The summary's entries on the inputs and the map. Collective."""
+    pair, measured = aligned.prepared.pair, solved.regularity
+    found = assess(aligned, solved.forward)
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -23,4 +27,6 @@ def summarize(identity: Identity, pair: Pair, measured: Regularity) -> dict[str,
         "distance_from_identity": measured.distance_from_identity._asdict(),
         "jacobian": measured.jacobian._asdict() | {"folds": measured.folds},
         "deformable_jacobian": measured.deformable_jacobian._asdict(),
+        "match": {"before": found.before, "linear": found.linear, "after": found.after},
+        "doubts": list(doubts_about(aligned, found)),
     }

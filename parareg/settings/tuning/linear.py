@@ -1,12 +1,62 @@
-"""The linear stage."""
+"""The linear stage. Where a value depends on the dimension, that is its key."""
 
-CELLS = {2: (24, 48, 96), 3: (14, 20, 32)}  # along the foreground: for the search, then to refine
-TURNS = {2: (20, 40, 60), 3: (25,)}  # degrees, each way in each plane; a fit finds the rest
-SEARCH_ITERATIONS, ITERATIONS = 8, 15  # enough to rank the starts, and to converge
-CLEARLY_BETTER = 0.97  # a search must beat the given start by this much: it does no harm
-BLUR = 0.7  # cells: linear interpolation of a sharper thumbnail has false minima
-WINDOW = 2.5  # cells: wider than the deformation's, since details do not meet yet
 LONGEST_STEP = 0.2  # in radians, or in shares of the image's radius
 SHORTEST_STEP = 5e-4  # likewise; far less than the deformation takes up for nothing
 # A weak pull to the start holds what the images leave open: a disc's turn, a thin stack's tilt.
 SPRING = 1e-2
+ITERATIONS = 15  # on each level of a refinement
+
+# Miniatures and their tiles.
+MARGIN = 0.06  # of the foreground's box, on each side, so that tiles straddle the outline
+MINIATURE = {2: 256**2, 3: 64**3}  # cells: room for a part to be sought in it
+MINIATURE_BLUR = 0.6  # cells: linear interpolation of a sharper image has false minima
+POINTS = {2: (24**2, 44**2, 80**2, 160**2), 3: (12**3, 19**3, 28**3, 44**3)}  # on each level
+TILE = {2: 6, 3: 4}  # cells a side: fewer correlate by chance, and more hold several tissues
+VARIANCE_FLOOR = 2e-4  # a tile that varies less shows noise
+FLAT_TILE = 0.05  # a tile with less than this share of the richest one's detail is not worth time
+LEAST_SEEN = 0.02  # a smaller overlap is rated as if the rest of this share did not match
+FIRST_BOOST = 1.5  # Gauss-Newton steps fall short, as unshared detail adds to the curvature
+
+# The search. A coarse fit turns by 25 degrees, and changes a size by a fifth.
+ALL_TURNS = {2: 20, 3: 300}
+SCALES = (0.5, 0.63, 0.8, 1.0, 1.26, 1.6, 2.0)
+SHIFTS = {2: 96**2, 3: 24**3}  # the most cells of a whole in which all shifts are tried
+FEATURE_WINDOW = 2.0  # cells, over which contrast is evened out for that
+SEARCH_STEPS = (7, 6, 6)  # on each level: enough to rank the poses
+SURVIVORS = ((4, 12), (2, 3))  # of each hand after each level: of few starts, and of many
+MANY_STARTS = 100
+SAME_SIZE = 0.15  # the logarithm of a ratio of sizes that needs no starts of its own
+PART = 0.7  # a moving image with less than this share of the fixed one's volume may be a part
+SAME_POSE, ELSEWHERE = 0.1, 0.35  # radii: what a fit closes, and what no deformation would
+DISTORTION_COST = 1.0  # on the squared logarithm of the longest over the shortest stretch
+# Leads are ratios of the odds of two scores. Among wrong poses of real pairs they stay under 1.2.
+CLEAR_LEAD = 1.2  # what another pose needs to displace the headers'
+MIRROR_LEAD = 1.3  # a brain's mirror image leads by up to 1.1
+STANDS_OUT = 1.25  # over all rivals, ends the search, if the headers and the sizes agree with it
+STANDS_OUT_UNEXPECTED = 2.5  # likewise, if they do not: a part fits wrongly in many places
+BEYOND_DOUBT = 0.85  # the headers' pose needs no rivals with this score
+PERFECT = 0.97  # higher scores differ only by how the cells fall
+WRONG_UNITS = 4.0  # the same anatomy in sizes that differ more is refused
+
+# Contrasts differ where tiles are reversed: many, or some while intensities are not proportional.
+MANY_OPPOSED, SOME_OPPOSED = 0.15, 0.04  # shares of the likeness; two T1 slices reach 0.04
+NONLINEAR_SHARE = 0.06  # of the variance, that a curve explains and a line does not
+CONTRAST_BINS = 16
+STRAIN_POINTS = 1000  # enough for a median
+
+# Guiding landmarks.
+FAR_OUTSIDE = 0.25  # of the image's longest side
+CONTRADICTION = 6.0  # times the other pairs' error; and it must be more than anatomy moves:
+LEAST_CONTRADICTION = 0.08  # of the image's longest side
+SUSPECTS = 8  # the worst pairs, of which each is left out in turn
+FLAT_POINTS = 0.15  # points whose thinnest spread is less than this of the widest fix no shear
+LANDMARK_SLACK = 1.5  # the images may make the landmarks' error this much larger, and a cell
+
+# The stationary flow's own stage, on spectral thumbnails.
+CELLS = {2: (24, 48, 96), 3: (14, 20, 32)}  # along the foreground: for the search, then to refine
+TURNS = {2: (20, 40, 60), 3: (25,)}  # degrees, each way in each plane; a fit finds the rest
+SEARCH_ITERATIONS = 8  # enough to rank the starts
+CLEARLY_BETTER = 0.97  # a search must beat the given start by this much: it does no harm
+BLUR = 0.7  # cells
+WINDOW = 2.5  # cells: wider than the deformation's, since details do not meet yet
+ASTRAY = 0.15  # radii; right answers of the two stages differ by up to 0.1

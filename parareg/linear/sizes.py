@@ -1,0 +1,47 @@
+"""Voxel sizes that cannot both be right."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parareg.errors import InputError
+from parareg.io.images import Image
+from parareg.linear.fits import Fits
+from parareg.linear.search import Found, Search
+from parareg.prepare.pair import Pair
+from parareg.settings.tuning import linear as tuning
+
+
+def require_like_units(fits: Fits, found: Found, pair: Pair) -> None:
+    """Refuse images of very unlike sizes that match clearly better as equals. Collective."""
+    fixed, moving = fits.images
+    ratio = float(moving.sides.max() / fixed.sides.max())
+    if 1 / tuning.WRONG_UNITS < ratio < tuning.WRONG_UNITS:
+        return
+    shrunk = replace(moving, matrix=np.diag([1 / ratio] * fits.ndim + [1]) @ moving.matrix)
+    equal = Search(Fits(fixed, shrunk), "affine", pair.comm).run(mirror=True)
+    if not found.is_sure and equal.best.beats(found.best, tuning.STANDS_OUT) and not equal.second:
+        larger, smaller = (pair.moving, pair.fixed) if ratio > 1 else (pair.fixed, pair.moving)
+        raise InputError(
+            f"{larger.name} shows the same as {smaller.name}, but about "
+            f"{max(ratio, 1 / ratio):.2g} times as large. {voxel_sizes(pair)}; "
+            "if the sizes are right, give the scale with --initial-transform"
+        )
+
+
+def voxel_sizes(pair: Pair) -> str:
+    """Both voxel sizes, where each came from, and how to correct them."""
+    fixed, moving = (_voxel_size(image, pair) for image in (pair.fixed, pair.moving))
+    return (
+        f"The voxel size is {fixed} and {moving}. Correct a wrong one in the file's header, "
+        "or with --spacing for a file that has none"
+    )
+
+
+def _voxel_size(image: Image, pair: Pair) -> str:
+    size = " x ".join(f"{side:.4g}" for side in image.geometry.spacing)
+    if image.geometry.kind == "medical":
+        origin = "from its header"
+    else:
+        origin = "assumed" if pair.spacing is None else "from --spacing"
+    return f"{size} mm in {image.name} ({origin})"
