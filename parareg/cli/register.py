@@ -90,6 +90,9 @@ def register_and_report(
         )
     if speaks:
         print(*closing_lines(result.summary, Path(output)), sep="\n", flush=True)
+    if comm.rank == 0:
+        for doubt in result.summary.get("doubts", []):
+            say("doubt", doubt)
     if shortfall := result.summary["shortfall"]:
         if comm.rank == 0:
             say("error", shortfall)

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from parareg.errors import InputError
 from parareg.io.images import ImageLike
 from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, align
+from parareg.linear.landmarks import Landmarks
 from parareg.prepare.domain import foreground_length
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
@@ -109,17 +110,17 @@ def register_pair(
         prepared = read(pair, request, run.notes)
         guess = Guess.of(request, pair.fixed.geometry.ndim, pair.comm)
         fingerprints = prepared.fingerprints | guess.fingerprints
+        if landmarks := Landmarks.read(pair, request, run.notes):
+            fingerprints["set of landmarks"] = landmarks.fingerprint
         if earlier and (finished := earlier.finished(fingerprints, request, run.overwrite)):
             return finished
         if folder and not stopped:
             folder.remove(CHECKPOINT)
 
         with run.clock.phase("align"):
-            aligned = (
-                Aligned(prepared, stopped.linear)
-                if stopped
-                else align(prepared, guess.linear, request)
-            )
+            aligned = align(prepared, guess.linear, request, landmarks)
+            if stopped:
+                aligned = replace(aligned, linear=stopped.linear)
         settings = choose(request, pair.fixed.geometry.ndim, _cells(prepared))
         identity = Identity(fingerprints, settings.to_json(), request.defaults)
         keeper = Keeper(folder, identity, aligned.linear, run.clock) if folder else None
@@ -165,6 +166,6 @@ def _result(aligned: Aligned, solved: Solved, identity: Identity, run: Run) -> R
             "foreground": Placed(aligned.prepared.fixed.foreground, fixed),
             "warped": Placed(warped_image(pair.moving, solved.forward), fixed),
         }
-    summary = summarize(identity, pair, solved.regularity) | solved.record
+    summary = summarize(identity, aligned, solved) | solved.record
     summary |= {"warnings": run.notes.messages} | run.clock.usage(pair.comm, solved.seconds)
     return Result(pair.comm, fixed, moving, aligned.linear, summary, solved.history, fields, pair)
