@@ -10,6 +10,7 @@ from parareg.version import __version__ as __version__
 if TYPE_CHECKING:
     from parareg.results.result import Result, load
     from parareg.settings.options import Options
+    from parareg.workflows.compose import compose
     from parareg.workflows.pair import register
     from parareg.workflows.sweep.collecting import collect
     from parareg.workflows.sweep.running import sweep
@@ -22,6 +23,7 @@ __all__ = [
     "RunError",
     "StoppedError",
     "collect",
+    "compose",
     "load",
     "register",
     "sweep",
@@ -32,6 +34,7 @@ _MODULES = {
     "Options": "settings.options",
     "Result": "results.result",
     "collect": "workflows.sweep.collecting",
+    "compose": "workflows.compose",
     "load": "results.result",
     "register": "workflows.pair",
     "sweep": "workflows.sweep.running",

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 COMMANDS = {
     "register": "find the map that carries one image onto another",
     "apply": "carry images, labels or points through a result",
-    "evaluate": "measure the overlap of labels, and the map's regularity",
+    "evaluate": "measure how well labels or landmarks meet, and the map's regularity",
+    "compose": "chain results and transforms into one result",
     "report": "draw a result's report.png",
     "sweep": "run a study over pairs and options",
     "collect": "gather a sweep's results in a table and a plot",

@@ -102,13 +102,24 @@ def write_file(
                 flush(draft)
 
 
+def open_to_read(path: Path) -> h5py.File:
+    """A file, with no lock. HDF5 refuses that if this process has it open already, with one."""
+    for locking in (False, "best-effort"):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "lock" not in str(error):
+                raise
+    return h5py.File(path, "r", locking=True)
+
+
 class StoredFile:
     """A file that `write_file` wrote. Every call is collective; damage raises `InputError`."""
 
     def __init__(self, path: Path, comm: Comm) -> None:
         self._path, self._comm = path, comm
         with self._reading():
-            self._file = h5py.File(path, "r", locking=False)
+            self._file = open_to_read(path)
 
     def __enter__(self) -> Self:
         return self

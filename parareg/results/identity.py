@@ -1,8 +1,11 @@
 """What makes two runs the same run."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from parareg.errors import InputError
 from parareg.settings.presets import Defaults
@@ -36,10 +39,18 @@ class Identity:
         differences = [
             f"the {role} differs"
             for role in sorted(self.fingerprints.keys() | fingerprints.keys())
-            if self.fingerprints.get(role) != fingerprints.get(role)
+            if not _same(self.fingerprints.get(role, ""), fingerprints.get(role, ""))
         ] + self.continued_by(request).differences()
         if differences:
             raise InputError(
                 f"{path} is from another run: {'; '.join(differences)}. "
                 "Repeat that run's command, or start afresh with --overwrite or another folder"
             )
+
+
+def _same(stored: str, now: str) -> bool:
+    """A matrix stands for itself, and its last bits depend on the release that read its file."""
+    if stored[:2] == now[:2] == "[[":
+        one, other = json.loads(stored), json.loads(now)
+        return len(one) == len(other) and np.allclose(one, other, rtol=1e-9, atol=1e-9)
+    return stored == now

@@ -108,16 +108,20 @@ def register_pair(
         pair = Pair.open(sources, request, run.notes)
         memory.require_reading(pair, request)
         prepared = read(pair, request, run.notes)
-        guess = Guess.of(request, pair.fixed.geometry.ndim, pair.comm)
+        guess = Guess.of(request, pair)
         fingerprints = prepared.fingerprints | guess.fingerprints
         if landmarks := Landmarks.read(pair, request, run.notes):
             fingerprints["set of landmarks"] = landmarks.fingerprint
+            if guess.field:
+                raise InputError("landmarks cannot guide a run that starts from a field; give one")
         if earlier and (finished := earlier.finished(fingerprints, request, run.overwrite)):
             return finished
         if folder and not stopped:
             folder.remove(CHECKPOINT)
 
         with run.clock.phase("align"):
+            if guess.field:
+                prepared = guess.field.pulled(prepared)
             aligned = align(prepared, guess.linear, request, landmarks)
             if stopped:
                 aligned = replace(aligned, linear=stopped.linear)
@@ -125,6 +129,8 @@ def register_pair(
         identity = Identity(fingerprints, settings.to_json(), request.defaults)
         keeper = Keeper(folder, identity, aligned.linear, run.clock) if folder else None
         solved = _solve(aligned, settings, guess, stopped.saved if stopped else None, run, keeper)
+        if guess.field:
+            solved = guess.field.completed(solved, run.notes)
         result = _result(aligned, solved, identity, run)
         del prepared, aligned, solved  # makes room for writing
         if folder:
@@ -168,4 +174,6 @@ def _result(aligned: Aligned, solved: Solved, identity: Identity, run: Run) -> R
         }
     summary = summarize(identity, aligned, solved) | solved.record
     summary |= {"warnings": run.notes.messages} | run.clock.usage(pair.comm, solved.seconds)
-    return Result(pair.comm, fixed, moving, aligned.linear, summary, solved.history, fields, pair)
+    return Result(
+        pair.comm, fixed, moving, solved.forward.linear, summary, solved.history, fields, pair
+    )

@@ -3,15 +3,20 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from parareg.analysis.composition import linear_of
 from parareg.errors import InputError
 from parareg.io.placed import Placed
-from parareg.io.transforms import read_affine
+from parareg.prepare.pair import Pair
 from parareg.results.checkpoint import Checkpoint
 from parareg.results.folder import CHECKPOINT, SUMMARY, Folder
 from parareg.results.identity import Identity
+from parareg.results.links import Step
 from parareg.results.result import Result, load
 from parareg.settings.request import Request
-from parareg.spectral.ranks import Array, Comm
+from parareg.spectral.ranks import Array
+from parareg.workflows.field_start import FieldStart
 
 
 @dataclass(frozen=True)
@@ -22,12 +27,19 @@ class Guess:
     velocity: Placed | None
     fingerprints: dict[str, str]
     stages: tuple[Placed, ...] = ()  # of the velocity's map
+    field: FieldStart | None = None  # a deformation, after which `linear` is the identity
 
     @classmethod
-    def of(cls, request: Request, ndim: int, comm: Comm) -> "Guess":
+    def of(cls, request: Request, pair: Pair) -> "Guess":
         """Read `--initial-transform` or `--initial-velocity`."""
+        comm, ndim = pair.comm, pair.fixed.geometry.ndim
         if path := request["initial_transform"]:
-            linear = read_affine(path, ndim, comm)
+            grids = pair.fixed.geometry, pair.moving.geometry
+            step = Step.between(path, comm, *grids, request["transform_convention"])
+            if not step.is_linear:
+                field = FieldStart.of(step, grids[1], request)
+                return cls(np.eye(ndim + 1), None, {"initial field": step.fingerprint}, (), field)
+            linear = linear_of(step.links)
             return cls(linear, None, {"initial transform": str(linear.tolist())})
         if path := request["initial_velocity"]:
             earlier = load(path, comm=comm)
@@ -35,6 +47,11 @@ class Guess:
                 raise InputError(
                     f"{path} holds a {earlier.fixed.ndim}D result, "
                     f"but the images are {ndim}D; give a result of the same fixed image"
+                )
+            if earlier.summary.get("started_from_field"):
+                raise InputError(
+                    f"{path} started from a deformation, which its velocity leaves out; "
+                    "give it as --initial-transform"
                 )
             mark = {"initial velocity": str(earlier.summary["objective_rel"])}
             return cls(earlier.linear, earlier.placed("velocity"), mark, earlier.stages)
