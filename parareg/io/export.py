@@ -1,8 +1,8 @@
 """Images and displacement fields written for other tools. Every call is collective."""
 
-import io
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,23 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io.drafts import check_writable, write_bytes
-from parareg.io.geometry import Geometry
+from parareg.io.geometry import Calibration, Geometry
 from parareg.io.hdf5 import write_file
 from parareg.io.images import split_dataset, suffix_of
+from parareg.io.images.parts import is_averaged
 from parareg.io.images.stream import write_stream
-from parareg.spectral.field import Field
+from parareg.io.nifti_header import header_for
+from parareg.io.source import Legend, colour_names
+from parareg.spectral.field import Box, Field, Layout
 from parareg.spectral.ranks import Array, Comm, anywhere, extent, on_root
 
-_HDF5, _PICTURES = (".h5", ".hdf5", ".hdf"), (".png", ".jpg", ".jpeg")
-_SERIES = (".nii", ".nii.gz", ".mgz", ".npy")
-_WRITABLE = (*_SERIES, *_PICTURES, ".tif", ".tiff", ".nrrd", ".mha", *_HDF5)
+ZARR, TIFF, PICTURES = ".zarr", (".tif", ".tiff"), (".png", ".jpg", ".jpeg")
+_HDF5, _FOUR_AXES = (".h5", ".hdf5", ".hdf"), (".nii", ".nii.gz", ".mgz", ".npy")
+_SERIES = (*_FOUR_AXES, *TIFF, ZARR)
+_WRITABLE = (*_SERIES, *PICTURES, ".nrrd", ".mha", *_HDF5)
 # The types of the formats that do not hold all, from the narrowest.
 _TYPES = {".png": ("u1", "u2"), ".jpg": ("u1",), ".jpeg": ("u1",), ".mgz": ("u1", "i2", "i4", "f4")}
+_GREY = Legend()
 
 
 def check_output(
@@ -32,34 +37,58 @@ def check_output(
     *,
     frames: int = 1,
     labels: bool = False,
+    channels: int = 0,
 ) -> None:
     """Refuse, before any work, an output that cannot be written or cannot hold the image."""
-    path, _ = split_dataset(name)
+    path, member = split_dataset(name)
     suffix = suffix_of(path)
-    if suffix not in _WRITABLE:
-        raise InputError(f"cannot write {path}: its name must end in one of {', '.join(_WRITABLE)}")
+    if suffix not in _WRITABLE or (member and suffix not in _HDF5):
+        raise InputError(f"cannot write {name}: its name must end in one of {', '.join(_WRITABLE)}")
     if frames > 1 and suffix not in _SERIES:
-        raise InputError(f"{path} cannot hold a series; write {' or '.join(_SERIES)}")
-    if geometry.ndim == 3 and suffix in _PICTURES:
+        raise InputError(f"{path} cannot hold a series; write one of {', '.join(_SERIES)}")
+    if channels and suffix not in (*TIFF, ZARR, *(_FOUR_AXES if frames == 1 else ())):
+        raise InputError(f"{path} cannot hold {channels} channels; write .tif or .ome.zarr")
+    if geometry.ndim == 3 and suffix in PICTURES:
         raise InputError(f"{path} cannot hold a 3D image; write .nii.gz or .tif")
     if labels and suffix in (".jpg", ".jpeg"):
         raise InputError(f"JPEG would change the labels in {path}; write .png")
     if suffix in _HDF5 and on_root(comm, path.exists):
         raise InputError(f"{path} exists, and its other datasets would be lost; name a new file")
-    check_writable(path, comm)
+    if suffix == ZARR:
+        from parareg.io.images.ome_zarr_writer import check_store
+
+        check_store(path, geometry, comm)
+    else:
+        check_writable(path, comm)
 
 
-def warped_suffix(geometry: Geometry, dtype: np.dtype[Any]) -> str:
+def holds_samples(suffix: str, legend: Legend) -> bool:
+    """Whether a format can keep an image's colours or stains apart."""
+    is_picture = len(legend.samples) <= 4 and not is_averaged(legend.samples)
+    return suffix in (*TIFF, ZARR) or (suffix in PICTURES and is_picture)
+
+
+def warped_suffix(geometry: Geometry, dtype: np.dtype[Any], frames: int = 1) -> str:
     """The extension of a lossless file like the one that `geometry` came from."""
-    if geometry.kind != "picture":
+    if not geometry.x_is_last:
         return ".nii.gz"
-    return ".png" if geometry.ndim == 2 and dtype in (np.uint8, np.uint16) else ".tif"
+    if geometry.kind == "microscopy":
+        return ".ome.zarr"
+    is_plain = geometry.ndim == 2 and frames == 1 and not geometry.calibration
+    return ".png" if is_plain and dtype in (np.uint8, np.uint16) else ".tif"
+
+
+def write_warped(folder: Path, field: Field, geometry: Geometry) -> None:
+    """Write a result's warped image. A PNG cannot state a voxel size, so a TIFF may join it."""
+    grids = geometry, replace(geometry, calibration=None)
+    for suffix in dict.fromkeys(warped_suffix(grid, field.values.dtype) for grid in grids):
+        write_image(folder / f"warped{suffix}", field, geometry)
 
 
 def write_displacement(path: Path, field: Field, geometry: Geometry) -> None:
     """Write a (d, ...) field of LPS millimetres as ITK and ANTs read it."""
     dtype = field.values.dtype
-    header = _nifti_header(geometry, dtype, 1, 1.0, vectors=True)
+    header = header_for(geometry, dtype, vectors=True)
     components = (Field(field.layout, component) for component in field.values)
     _stream(path, field.layout.comm, header, components, dtype, geometry)
 
@@ -75,33 +104,59 @@ def write_series(
     count: int,
     geometry: Geometry,
     frame_seconds: float = 1.0,
+    legend: Legend = _GREY,
 ) -> None:
-    """Write `count` frames, holding one at a time."""
+    """Write `count` frames, holding one at a time. `legend` says what their components are."""
     path, member = split_dataset(name)
     suffix, rest = suffix_of(path), iter(frames)
     first = next(rest)
     comm, dtype = first.layout.comm, _type_for(path, first)
-    if first.components and (suffix not in (*_PICTURES, ".tif", ".tiff") or geometry.ndim == 3):
-        raise InputError(f"{path} cannot hold colours; write a 2D .png or .tif")
-    if suffix in _HDF5:
-        placed = {member or "image": {"voxel_to_world": geometry.matrix}}
+    if first.components != ((len(legend.names),) if legend.names else ()):
+        legend = replace(legend, channels=(), samples=colour_names(sum(first.components)))
+    if legend.samples and not holds_samples(suffix, legend):
+        raise InputError(f"{path} cannot hold these colours; write .tif or .ome.zarr")
+    every = chain([first], (_fitting(path, frame, dtype) for frame in rest))
+    if suffix == ZARR:
+        from parareg.io.images.ome_zarr_writer import write_store
+
+        pieces = (lambda box, frame=frame: _piece(frame, box) for frame in every)
+        write_store(path, comm, pieces, count, geometry, dtype, legend, frame_seconds)
+    elif suffix in TIFF:
+        from parareg.io.images.tiff_writer import write_tiff
+
+        shape = (count, *geometry.shape[:: -1 if geometry.kind == "medical" else 1])
+        upright = (_x_last(frame, geometry) for frame in every)
+        write_tiff(path, comm, upright, shape, dtype, legend, _voxel_size(geometry), frame_seconds)
+    elif suffix in PICTURES:
+        from parareg.io.images.pictures import encoded
+
+        write_bytes(path, encoded(_x_last(first, geometry).gather().astype(dtype), suffix), comm)
+    elif suffix in _HDF5:
+        placed = {member or "image": {"voxel_to_world": geometry.as_exported.matrix}}
         write_file(path, comm, dict.fromkeys(placed, first), attributes=placed, arrays={}, texts={})
-    elif suffix in _PICTURES or (suffix in (".tif", ".tiff") and geometry.ndim == 2):
-        write_bytes(path, _picture(first.gather().astype(dtype), suffix), comm)
-    elif suffix in (".tif", ".tiff"):
-        from parareg.io.images.headers import write_tiff_stack
-
-        write_tiff_stack(path, first)
     else:
-        if suffix in (".nii", ".nii.gz"):
-            header = _nifti_header(geometry, dtype, count, frame_seconds)
-        else:
-            from parareg.io.images.headers import HEADERS
+        if legend.channels:  # on the fourth axis
+            every = chain(Field(first.layout, channel) for channel in first.values)
+            count = len(legend.channels)
+        dtype = dtype.newbyteorder(">" if suffix == ".mgz" else "<")
+        header = _header(suffix, geometry.as_exported, dtype, count, frame_seconds)
+        _stream(path, comm, header, every, dtype, geometry)
 
-            dtype = dtype.newbyteorder(">" if suffix == ".mgz" else "<")
-            header = HEADERS[suffix](geometry, dtype, count)
-        checked = (_fitting(path, frame, dtype) for frame in rest)
-        _stream(path, comm, header, chain([first], checked), dtype, geometry)
+
+def _header(suffix: str, grid: Geometry, dtype: np.dtype[Any], count: int, seconds: float) -> bytes:
+    if suffix == ".mgz":
+        from parareg.io.images import mgh
+
+        return mgh.header(grid, dtype, count)
+    if suffix == ".npy":
+        from parareg.io.images.arrays import npy_header
+
+        return npy_header(grid, dtype, count)
+    if suffix in (".nrrd", ".mha"):
+        from parareg.io.images.nrrd_meta import meta_header, nrrd_header
+
+        return (nrrd_header if suffix == ".nrrd" else meta_header)(grid, dtype)
+    return header_for(grid, dtype, count, seconds)
 
 
 def _stream(
@@ -114,20 +169,29 @@ def _stream(
 ) -> None:
     suffix = suffix_of(path)
     # A picture's fastest axis is its last, and ITK's first. NumPy keeps the array's own axes.
-    fortran_order = geometry.kind != "picture" or suffix == ".npy"
+    fortran_order = not geometry.x_is_last or suffix == ".npy"
     compress = suffix in (".nii.gz", ".mgz")
     write_stream(path, comm, header, frames, dtype, compress=compress, fortran_order=fortran_order)
 
 
-def _nifti_header(
-    geometry: Geometry, dtype: np.dtype[Any], frames: int, seconds: float, *, vectors: bool = False
-) -> bytes:
-    from parareg.io.nifti_header import header_for
+def _piece(frame: Field, box: Box) -> Array:
+    return frame.fetch([np.arange(side.start, side.stop) for side in box])
 
-    header = header_for(geometry, dtype, frames, vectors=vectors)
-    if frames > 1:
-        header["pixdim"][4], header["xyzt_units"] = seconds, header["xyzt_units"] & 7 | 8
-    return bytes(header.binaryblock) + bytes(4)
+
+def _x_last(frame: Field, geometry: Geometry) -> Field:
+    """A medical image's axes reversed, so that x runs along a picture's columns as in ITK."""
+    if geometry.kind != "medical":
+        return frame
+    comm, shape = frame.layout.comm, geometry.shape
+    slab = frame.redistribute(Layout.slabs(comm, shape, len(shape) - 1))
+    return Field(Layout.slabs(comm, shape[::-1]), slab.values.swapaxes(-1, -len(shape)))
+
+
+def _voxel_size(geometry: Geometry) -> Calibration | None:
+    """Along the axes of the TIFF file."""
+    if geometry.kind == "medical":
+        return Calibration(geometry.spacing[::-1], "mm")
+    return geometry.calibration
 
 
 def _type_for(path: Path, field: Field) -> np.dtype[Any]:
@@ -155,20 +219,3 @@ def _fitting(path: Path, field: Field, dtype: np.dtype[Any]) -> Field:
 def _fits(field: Field, dtype: np.dtype[Any]) -> bool:
     with np.errstate(invalid="ignore"):
         return not anywhere(field.layout.comm, (field.values.astype(dtype) != field.values).any())
-
-
-def _picture(values: Array, suffix: str) -> bytes:
-    pixels, encoded = values if values.ndim == 2 else np.moveaxis(values, 0, -1), io.BytesIO()
-    if suffix in _PICTURES:
-        from PIL import Image
-
-        picture = Image.fromarray(pixels)
-        if suffix == ".png":
-            picture.save(encoded, "PNG")
-        else:
-            picture.convert("L" if values.ndim == 2 else "RGB").save(encoded, "JPEG", quality=95)
-    else:
-        import tifffile
-
-        tifffile.imwrite(encoded, pixels)
-    return encoded.getvalue()

@@ -1,7 +1,7 @@
 """Where an array's cells lie in the world."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,18 +11,32 @@ from parareg.spectral.ranks import Array
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # and back
 
 
+class Calibration(NamedTuple):
+    """The voxel size per array axis, as a microscope's file states it. `unit` may be unknown."""
+
+    sizes: tuple[float, ...]
+    unit: str
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """A 2D or 3D grid. `matrix` takes array indices to ITK's world: LPS millimetres.
 
     A picture's array is (row, column), and its world is (column, row). `header` holds the NIfTI
-    fields that place a medical image, so that outputs overlay it in every reader.
+    fields that place a medical image, so that outputs overlay it in every reader. A microscopy
+    image has a picture's axes, and a place of its own.
+
+    With `in_pixels`, the world is stretched by the voxel sizes for matching only: users' fields
+    and transforms count pixels. `full` is the finest level of the pyramid that this grid is from.
     """
 
     shape: Shape
     matrix: Array
-    kind: Literal["medical", "picture", "array"] = "array"
+    kind: Literal["medical", "microscopy", "picture", "array"] = "array"
     header: dict[str, Any] | None = None
+    calibration: Calibration | None = None
+    in_pixels: bool = False
+    full: "Geometry | None" = None
 
     @property
     def ndim(self) -> int:
@@ -34,6 +48,36 @@ class Geometry:
         """The cell's side along each array axis."""
         return tuple(np.linalg.norm(self.matrix[:-1, :-1], axis=0).tolist())
 
+    @property
+    def is_placed(self) -> bool:
+        """Whether its file says where it lies."""
+        return self.kind in ("medical", "microscopy")
+
+    @property
+    def x_is_last(self) -> bool:
+        """Whether the array's axes are (plane, row, column), the reverse of ITK's."""
+        return self.kind in ("picture", "microscopy")
+
+    @property
+    def finest(self) -> "Geometry":
+        """The grid at full resolution."""
+        return self.full or self
+
+    @property
+    def as_exported(self) -> "Geometry":
+        """The grid in the world of users' fields and transforms."""
+        if not self.in_pixels:
+            return self
+        return replace(self, matrix=picture_matrix(np.ones(self.ndim)), in_pixels=False)
+
+    def rescaled(self, shape: Shape, ratio: Array) -> "Geometry":
+        """A grid from the same corner, whose cells are `ratio` times as large."""
+        to_own = np.diag([*ratio, 1.0])
+        to_own[:-1, -1] = (ratio - 1) / 2
+        sized = self.calibration
+        sized = sized and sized._replace(sizes=tuple((ratio * sized.sizes).tolist()))
+        return Geometry(shape, self.matrix @ to_own, self.kind, None, sized, self.in_pixels)
+
     def same_grid(self, other: "Geometry") -> bool:
         """Whether every cell lies within a thousandth of a cell of the other's."""
         if self.shape != other.shape:
@@ -43,14 +87,29 @@ class Geometry:
 
     def to_json(self) -> dict[str, Any]:
         """As JSON holds it."""
-        return vars(self) | {"matrix": self.matrix.tolist()}
+        full = self.full.to_json() if self.full else None
+        return vars(self) | {"matrix": self.matrix.tolist(), "full": full}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Geometry":
         """The inverse of `to_json`."""
+        sized, full = stored.get("calibration"), stored.get("full")
         return cls(
-            tuple(stored["shape"]), np.array(stored["matrix"]), stored["kind"], stored["header"]
+            tuple(stored["shape"]),
+            np.array(stored["matrix"]),
+            stored["kind"],
+            stored["header"],
+            Calibration(tuple(sized[0]), sized[1]) if sized else None,
+            stored.get("in_pixels", False),
+            cls.from_json(full) if full else None,
         )
+
+
+def picture_matrix(sides: Array) -> Array:
+    """The matrix of a picture with these sides per array axis."""
+    matrix = np.diag([*sides, 1.0])
+    matrix[:-1] = matrix[-2::-1].copy()
+    return matrix
 
 
 def squeezed(shape: Shape) -> Shape:

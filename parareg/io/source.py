@@ -1,43 +1,136 @@
 """What every format's reader gives: a described array that can be read a block at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parareg.errors import InputError, PararegError
-from parareg.io.geometry import Geometry, squeezed
+from parareg.io.geometry import Geometry, picture_matrix, squeezed
 from parareg.spectral.field import Box, Shape
 from parareg.spectral.ranks import Array
 
 MOST_VOXELS = 4096**3
 LONGEST_SIDE = 32767  # NIfTI-1's limit, and so that of the files that we write
 _BEST_COMPRESSION = 10_000  # beyond deflate's best, even on one bit per pixel
+_MOST_LISTED = 40
+
+RGB = ("red", "green", "blue")
+ALPHA, PREMULTIPLIED = "alpha", "premultiplied alpha"
+
+
+@dataclass(frozen=True)
+class Legend:
+    """What an image's values are, so that a carried image can be written as its source was.
+
+    `channels` are stored apart, and one of them must be chosen for matching. `samples` are stored
+    together, as colours are, and have a brightness. An image has at most one of the two kinds.
+    """
+
+    channels: tuple[str, ...] = ()
+    samples: tuple[str, ...] = ()
+    labels: bool = False
+    dialect: str = ""  # of its format: "imagej" or "ome" for TIFF, the version for OME-Zarr
+    axes: str = ""  # of an OME-Zarr, with those of length 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the components of one voxel; none for a grey image."""
+        return self.channels or self.samples
+
+
+class Wanted(NamedTuple):
+    """How an image is to be read."""
+
+    spacing: Any = None  # for sources with no geometry of their own
+    labels: bool = False  # the stored values, however a viewer would show them
+    channel_axis: int | None = None  # for arrays with no header
+    ndim: int | None = None  # if it is known, which tells colours from slices in an array
+    part: str = ""  # of a container: what follows `:/` in its name
 
 
 @dataclass
 class Source:
     """An opened file or array. Nothing here communicates.
 
-    `blocks` yields one box of each frame in turn. Boxes are cut along `slab_axis` alone, unless
-    that is None. A block may have a leading axis of colours: grey and alpha, RGB, or RGBA.
+    `blocks` yields one box of each volume that is asked for, in ascending order. Volumes are
+    counted over the channels, then the frames. Boxes are cut along `slab_axis` alone, unless that
+    is None. A block of an image with samples has them on a leading axis.
     """
 
     geometry: Geometry
-    blocks: Callable[[Box], Iterator[Array]]
+    blocks: Callable[[Box, Sequence[int]], Iterator[Array]]
     frames: int = 1
     slab_axis: int | None = None
     frame_seconds: float = 1.0
     warnings: list[str] = field(default_factory=list)
+    legend: Legend = Legend()
+    format: str = ""
+    sized_by: str | None = None  # what gave the voxel size
+    in_pieces: bool = False  # whether a small box costs little to read
+    pyramid: "tuple[Source, ...] | None" = None  # coarser levels; None if only this one will do
+
+
+class SeveralImagesError(InputError):
+    """A container of which one part must be named. `parts` describes each, by that name."""
+
+    parts: dict[str, str]
+
+    @classmethod
+    def of(cls, problem: str, parts: dict[str, str]) -> "SeveralImagesError":
+        """The error that lists the parts."""
+        error = cls(f"{problem}; give one of {listed(parts)}")
+        error.parts = parts
+        return error
+
+
+def listed(parts: dict[str, str]) -> str:
+    """Names with their descriptions, for a message."""
+    shown = [f"{name} ({what})" for name, what in list(parts.items())[:_MOST_LISTED]]
+    return ", ".join(shown) + (", and more" if len(parts) > _MOST_LISTED else "")
+
+
+def sized(shape: Sequence[int]) -> str:
+    """A shape for a message."""
+    return "x".join(map(str, shape))
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    """The names of channels that have none. One channel is a grey image."""
+    return tuple(map(str, range(count))) if count > 1 else ()
+
+
+def channel_names(stated: Sequence[str], count: int) -> tuple[str, ...]:
+    """The stated names if there is one for each channel, and the index where one is empty."""
+    names = stated if len(stated) == count else [""] * count
+    return tuple(name.strip() or str(index) for index, name in enumerate(names))
+
+
+def colour_names(count: int) -> tuple[str, ...]:
+    """The samples of a picture in the usual order: grey or RGB, then any alpha."""
+    usual = {2: ("grey", ALPHA), 3: RGB, 4: (*RGB, ALPHA)}
+    return usual.get(count) or numbered(count)
+
+
+def from_extra(module: str, extra: str, needed_for: object) -> Any:
+    """An optional library, or an error that names the extra that brings it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{needed_for} needs {module}; install the extra parareg[{extra}], "
+            f"or pip install {module}"
+        ) from None
 
 
 def check_shape(name: object, shape: Shape) -> None:
     """Refuse spatial axes that are no 2D or 3D image, or beyond the limits."""
-    size = "x".join(map(str, shape)) or "a single number"
+    size = sized(shape) or "a single number"
     if len(squeezed(shape)) not in (2, 3) or min(shape) < 1:
         raise InputError(f"{name} is not a 2D or 3D image: its size is {size}")
     if max(shape) > LONGEST_SIDE or prod(shape) > MOST_VOXELS:
@@ -70,10 +163,10 @@ def plain_geometry(name: object, shape: Shape, spacing: Any, *, picture: bool = 
         raise InputError(
             f"the spacing of {name} must be {len(kept)} numbers above 0, not {spacing}"
         )
-    matrix = np.diag([*np.broadcast_to(sides, len(kept)), 1.0])
+    sides = np.broadcast_to(sides, len(kept))
     if picture:
-        matrix[:-1] = matrix[-2::-1].copy()
-    return Geometry(kept, matrix, "picture" if picture else "array")
+        return Geometry(kept, picture_matrix(sides), "picture")
+    return Geometry(kept, np.diag([*sides, 1.0]))
 
 
 @contextmanager
@@ -88,7 +181,7 @@ def reading(name: object) -> Iterator[None]:
     except (PermissionError, IsADirectoryError) as error:
         raise InputError(f"{name} cannot be read: {error.strerror}") from error
     except Exception as error:
-        cause = (str(error).strip().splitlines() or [type(error).__name__])[-1]
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[-1].strip()[:300]
         raise InputError(
             f"{name} is truncated, damaged or of another format ({cause}); copy or export it again"
         ) from error

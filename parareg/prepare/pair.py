@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parareg.errors import InputError
+from parareg.io.geometry import Geometry
 from parareg.io.images import Image, ImageLike, open_image
+from parareg.io.images.parts import described, is_averaged
+from parareg.io.images.placing import extent_of
 from parareg.prepare.notes import Notes
+from parareg.prepare.worlds import extent_ratio, in_one_world
 from parareg.settings.request import Request
+from parareg.settings.tuning import images as tuning
 from parareg.spectral.decomposition import SMALLEST_SIDE
 from parareg.spectral.ranks import Comm
-
-_SUSPICIOUS_EXTENT_RATIO = 4.0
 
 
 class Sources(NamedTuple):
@@ -37,8 +40,13 @@ class Pair:
     def open(cls, sources: Sources, request: Request, notes: Notes) -> "Pair":
         """Refuse what the headers rule out, and warn of what they make doubtful."""
         comm, fixed, moving, spacing = sources
-        first = open_image(fixed, comm, spacing=spacing, role="fixed image")
-        second = open_image(moving, comm, spacing=spacing, role="moving image")
+        how = {"spacing": spacing, "channel_axis": request["channel_axis"]}
+        first, second = _driving(
+            open_image(fixed, comm, role="fixed image", **how),
+            open_image(moving, comm, role="moving image", **how),
+            request["channel"],
+            notes,
+        )
         if first.geometry.ndim != second.geometry.ndim:
             raise InputError(
                 f"{first.name} is {first.geometry.ndim}D but {second.name} is "
@@ -51,10 +59,51 @@ class Pair:
                 )
             for message in image.source.warnings:
                 notes.warn(message)
-        sides = [max(np.multiply(i.geometry.shape, i.geometry.spacing)) for i in (first, second)]
-        if max(sides) > _SUSPICIOUS_EXTENT_RATIO * min(sides):
+        first, second = in_one_world(first, second, notes)
+        if extent_ratio(first.geometry, second.geometry) > tuning.SUSPICIOUS_EXTENT_RATIO:
             notes.warn(
                 f"the images' extents differ several times over: {first.name} spans "
-                f"{sides[0]:.4g} mm and {second.name} {sides[1]:.4g} mm; check their units"
+                f"{extent_of(first.geometry):.4g} mm and {second.name} "
+                f"{extent_of(second.geometry):.4g} mm; check their units"
             )
+        share = request["resolution"] or (1 if request["preset"] == "paper" else None)
+        cell = share and min(first.geometry.finest.spacing) / share
+        first, second = (i.no_finer_than(cell or serving_cell(i.geometry)) for i in (first, second))
         return cls(comm, first, second, None if spacing is None else np.asarray(spacing).tolist())
+
+
+def serving_cell(geometry: Geometry) -> float:
+    """The largest cell that serves the presets."""
+    return extent_of(geometry) / tuning.SERVING_CELLS[geometry.ndim]
+
+
+def as_registered(image: Image, grid: Geometry, channel: str | None) -> Image:
+    """An input that is opened again: its driving channel, at the level and the place of its run."""
+    if channel is not None and image.source.legend.names:
+        image = image.channel(channel)
+    if grid.full and image.geometry.same_grid(grid.full):
+        coarsened = np.where(np.less(grid.shape, grid.full.shape), grid.spacing, 0)
+        return image.no_finer_than(float(coarsened.max()))
+    is_loose = not (image.geometry.is_placed or grid.is_placed)
+    return image.on(grid) if is_loose and image.geometry.shape == grid.shape else image
+
+
+def _driving(fixed: Image, moving: Image, channel: str | None, notes: Notes) -> list[Image]:
+    """What is matched of each image. One channel that is named may be of either, or of both."""
+    images, named = [fixed, moving], channel.split(",") if channel else []
+    spares_grey = len(named) == 1 and any(image.source.legend.names for image in images)
+    for side, image in enumerate(images):
+        legend = image.source.legend
+        if named and (legend.names or not spares_grey):
+            images[side] = image.channel(named[side % len(named)])
+        elif legend.channels:
+            raise InputError(
+                f"{image.name} has {len(legend.channels)} channels; choose the one that drives "
+                f"with --channel, from {described(legend.channels)}"
+            )
+        elif is_averaged(legend.samples):
+            notes.warn(
+                f"{image.name} has {len(legend.samples)} channels, whose mean is matched; "
+                "to choose one, give --channel"
+            )
+    return images

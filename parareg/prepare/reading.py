@@ -11,6 +11,7 @@ from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import checksum
 from parareg.io.images import Image, ImageLike, open_image
+from parareg.io.images.placing import over
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.prepare.scan import Mask, Scan, with_dark_background
@@ -26,6 +27,7 @@ class PreparedImage:
     image: Image
     scan: Scan
     fingerprints: dict[str, str]  # of the image and any mask; the same on any ranks
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,16 @@ def prepare_image(
     raw = image.read()
     fingerprints = {"image": _fingerprint(raw, image.geometry)}
     scan = Scan.of(image.name, raw, image.geometry, request.dtype, clip=clip)
-    if mask is not None:
-        opened = open_image(mask, image.comm, spacing=spacing, role=f"{side} mask")
-        raw = opened.read()
-        fingerprints["mask"] = _fingerprint(raw, opened.geometry)
-        scan = replace(scan, mask=Mask.of(opened.name, raw, _placement(opened, image)))
-    return PreparedImage(image, scan, fingerprints)
+    if mask is None:
+        return PreparedImage(image, scan, fingerprints)
+    grid = image.geometry
+    opened = open_image(mask, image.comm, spacing=spacing, role=f"{side} mask", ndim=grid.ndim)
+    opened = opened.no_finer_than(min(grid.spacing), labels=True)
+    placed, doubt = _placement(opened, image)
+    raw = opened.read()
+    fingerprints["mask"] = _fingerprint(raw, opened.geometry)
+    scan = replace(scan, mask=Mask.of(opened.name, raw, placed))
+    return PreparedImage(image, scan, fingerprints, (doubt,) if doubt else ())
 
 
 def paired(
@@ -72,6 +78,8 @@ def paired(
 ) -> Prepared:
     """Give two prepared images the same kind of background."""
     sides, scans = {"fixed": fixed, "moving": moving}, [fixed.scan, moving.scan]
+    for message in (*fixed.warnings, *moving.warnings):
+        notes.warn(message)
     dark, bright = np.argsort([scan.background for scan in scans])
     if (
         not request.preset(fixed.scan.geometry.ndim).as_given
@@ -94,18 +102,19 @@ def _fingerprint(raw: Field, geometry: Geometry) -> str:
     return hashlib.sha256(placed.encode()).hexdigest()[:16]
 
 
-def _placement(mask: Image, image: Image) -> Geometry:
+def _placement(mask: Image, image: Image) -> tuple[Geometry, str | None]:
     """A mask lies where its header says. With no header, it lies on its image's grid."""
     if mask.geometry.ndim != image.geometry.ndim:
         raise InputError(
             f"{mask.name} is {mask.geometry.ndim}D but {image.name} is {image.geometry.ndim}D; "
             "give a mask on that image's grid"
         )
-    if mask.geometry.kind == "medical":
-        return mask.geometry
-    if mask.geometry.shape != image.geometry.shape:
+    own, grid = mask.geometry, image.geometry
+    shapes = [grid.shape, grid.finest.shape]
+    shapes += [grid.shape[::-1]] if own.x_is_last and grid.kind == "medical" else []
+    if not own.is_placed and own.shape not in shapes:
         raise InputError(
-            f"{mask.name} has shape {mask.geometry.shape} and no position of its own, but "
-            f"{image.name} has shape {image.geometry.shape}; give a mask on that image's grid"
+            f"{mask.name} has shape {own.shape} and no position of its own, but "
+            f"{image.name} has shape {grid.finest.shape}; give a mask on that image's grid"
         )
-    return image.geometry
+    return over(mask.name, own, grid)

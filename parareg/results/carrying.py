@@ -1,29 +1,32 @@
-"""Users' images, labels and points, carried through a result. Everything here is collective."""
+"""Users' images and labels, carried through a result. Everything here is collective."""
 
 import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from math import isfinite
+from math import isfinite, prod
 from numbers import Real
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-from numpy.linalg import inv
 
 from parareg.analysis.mapping import Mapping
-from parareg.analysis.points import transform, within
 from parareg.errors import InputError, PararegWarning
-from parareg.io.export import check_output, write_series
+from parareg.io.export import PICTURES, TIFF, ZARR, check_output, holds_samples, write_series
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image, ImageLike, open_image, split_dataset, suffix_of
+from parareg.io.images.objects import keeps_channels, like
+from parareg.io.images.parts import is_averaged
+from parareg.io.images.placing import over
+from parareg.io.source import Wanted
 from parareg.prepare.scan import background_of
 from parareg.results.pair_map import PairMap
+from parareg.results.pieces import Carrier, rounded
+from parareg.settings.tuning import images as tuning
 from parareg.spectral.field import Field
-from parareg.spectral.ranks import Array, Comm, agreed, anywhere
+from parareg.spectral.ranks import Array, Comm, anywhere, on_root
 from parareg.spectral.sampler import Interpolation
-
-_COLOUR_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 def carry_image(
@@ -36,51 +39,102 @@ def carry_image(
     interpolation: str | None,
     fill: float | None,
     output: str | os.PathLike[str] | None,
-) -> Array | None:
-    """The carried image, whole; or None after writing it to `output`, a frame at a time."""
+    channel_axis: int | None = None,
+) -> Array | Any:
+    """The carried image, whole and of the given kind; or None after writing it to `output`."""
     comm, kind = pair_map.comm, _interpolation(interpolation, labels=labels)
     if fill is not None and not isinstance(fill, Real):
         raise InputError(f"--fill must be a number, not {fill!r}")
-    home, target = (
-        (pair_map.fixed, pair_map.moving) if inverse else (pair_map.moving, pair_map.fixed)
+    wanted = Wanted(channel_axis=channel_axis, ndim=pair_map.fixed.ndim)
+    image = open_image(
+        given, comm, series=True, labels=labels, channel_axis=channel_axis, ndim=wanted.ndim
     )
-    image = open_image(given, comm, series=True, labels=labels)
+    for message in image.source.warnings:
+        warn(comm, message)
+    source, target = _grids(pair_map, image, reference, inverse=inverse)
+    count, seconds = image.source.frames, image.source.frame_seconds
+    suffix = "" if output is None else suffix_of(split_dataset(output)[0])
+    legend = replace(image.source.legend, labels=labels)
+    if not (holds_samples(suffix, legend) if suffix else keeps_channels(given)):
+        # Colours have a grey, but no stain may be lost.
+        stains = legend.samples if is_averaged(legend.samples) else ()
+        legend = replace(legend, channels=legend.channels or stains, samples=())
+    if output is not None:
+        _refuse_enclosing(image, output, comm)
+        check_output(
+            output, target, comm, frames=count, labels=labels, channels=len(legend.channels)
+        )
+    # Pictures are viewed in their own type, and other images are measured.
+    keeps_type = bool(legend.samples) or suffix in (*PICTURES, ZARR)
+    keeps_type |= suffix in TIFF and (target.ndim == 2 or image.geometry.x_is_last)
+    outside = 0 if labels and fill is None else fill
+    mapping = pair_map.mapping(inverse=inverse)
+
+    def result_type(stored: np.dtype[Any]) -> np.dtype[Any]:
+        return _result_type(image.name, stored, outside, keeps_type or kind == "nearest", labels)
+
+    def carried() -> Iterator[Field]:
+        for frame in image.frames(colour=bool(legend.names) or labels):
+            if frame.components and not legend.names:
+                frame = label_map(image.name, frame)
+            dtype = result_type(frame.values.dtype)
+            if kind == "nearest":
+                frame = Field(frame.layout, frame.values.astype(dtype, copy=False))
+            yield as_picture(pulled(mapping, frame, source, target, kind, outside), dtype)
+
+    if output is None:
+        return like(given, [frame.gather() for frame in carried()], target, wanted, seconds)
+    if (
+        suffix == ZARR
+        and image.source.in_pieces
+        and prod(source.shape) > tuning.MOST_VOXELS_AT_ONCE
+    ):
+        from parareg.io.images.ome_zarr_writer import write_store
+
+        carrier = Carrier(mapping, image.on(source), target, kind, outside)
+        dtype = result_type(carrier.stored_type())
+        frames = (carrier.pieces(frame, dtype) for frame in range(count))
+        write_store(Path(output), comm, frames, count, target, dtype, legend, seconds)
+    else:
+        write_series(output, carried(), count, target, seconds, legend)
+    return None
+
+
+def _grids(
+    pair_map: PairMap, image: Image, reference: ImageLike | None, *, inverse: bool
+) -> tuple[Geometry, Geometry]:
+    """Where the image lies, and the grid that it is carried onto."""
+    comm, home, target = pair_map.comm, pair_map.moving, pair_map.fixed
+    home, target = (target, home) if inverse else (home, target)
     source = placement(image, home)
-    if source.same_grid(target) and not source.same_grid(home):
+    if source.same_grid(target.finest) and not source.same_grid(home.finest):
         side, advice = ("moving", "leave out") if inverse else ("fixed", "add")
         warn(
             comm, f"{image.name} lies on the {side} grid; if it is of that side, {advice} --inverse"
         )
     if reference is not None:
-        target = placement(open_image(reference, comm, series=True, role="reference"), target)
-    count, colour = image.source.frames, False
-    if output is not None:
-        check_output(output, target, comm, frames=count, labels=labels)
-        colour = target.ndim == 2 and suffix_of(split_dataset(output)[0]) in _COLOUR_FORMATS
-    mapping = pair_map.mapping(inverse=inverse)
+        opened = open_image(reference, comm, series=True, role="reference", ndim=target.ndim)
+        return source, placement(opened, target)
+    # Only an image of the level that was registered stays at that level.
+    return source, target if home.full and source.same_grid(home) else target.finest
 
-    def carried() -> Iterator[Field]:
-        for frame in image.frames(colour=colour or labels):
-            if frame.components and not colour:
-                frame = label_map(image.name, frame)
-            outside = 0 if labels and fill is None else fill
-            if kind == "nearest" and outside is not None:
-                frame = _able_to_hold(image.name, frame, outside, widen=not labels)
-            moved = pulled(mapping, frame, source, target, kind, outside)
-            yield as_picture(moved, frame.values.dtype) if colour else moved
 
-    if output is not None:
-        write_series(output, carried(), count, target, image.source.frame_seconds)
-        return None
-    frames = [frame.gather() for frame in carried()]
-    return frames[0] if count == 1 else np.stack(frames, axis=-1)
+def _refuse_enclosing(image: Image, output: str | os.PathLike[str], comm: Comm) -> None:
+    """A store is replaced whole, with any input that lies in it."""
+
+    def encloses() -> bool:
+        path = split_dataset(image.path or "")[0].resolve()
+        return bool(image.path) and path.is_dir() and path.is_relative_to(Path(output).resolve())
+
+    if on_root(comm, encloses):
+        raise InputError(f"writing {output} would replace an input; choose another name with -o")
 
 
 def warped_image(moving: Image, mapping: Mapping) -> Field:
     """The moving image in its own units on the fixed grid; a picture keeps its type too."""
     raw = moving.read()
     warped = pulled(mapping, raw, moving.geometry)
-    return as_picture(warped, raw.values.dtype) if mapping.geometry.kind == "picture" else warped
+    return as_picture(warped, raw.values.dtype) if mapping.geometry.x_is_last else warped
 
 
 def pulled(
@@ -109,39 +163,7 @@ def pulled(
 
 def as_picture(moved: Field, dtype: np.dtype[Any]) -> Field:
     """Interpolated values back in a picture's own integer type."""
-    if dtype.kind not in "iu" or moved.values.dtype == dtype:
-        return moved
-    limits = np.iinfo(dtype)
-    rounded = np.clip(np.rint(np.nan_to_num(moved.values)), limits.min, limits.max)
-    return Field(moved.layout, rounded.astype(dtype))
-
-
-def carry_points(
-    pair_map: PairMap, points: Any, *, inverse: bool, ras: bool
-) -> tuple[Array, Array]:
-    """The carried (n, d) points, and which of them start outside their image."""
-    comm, ndim = pair_map.comm, pair_map.fixed.ndim
-    home, target = (
-        (pair_map.fixed, pair_map.moving) if inverse else (pair_map.moving, pair_map.fixed)
-    )
-    with agreed(comm):
-        try:
-            given = np.array(points, float)
-        except (TypeError, ValueError):
-            raise InputError(f"the points must be an (n, {ndim}) array of numbers") from None
-        if given.ndim not in (1, 2) or given.shape[-1] != ndim:
-            raise InputError(f"the points must have the shape (n, {ndim}), not {given.shape}")
-        if not (np.abs(given) < 1e12).all():
-            raise InputError("the points must be finite; remove the rows with NaN or infinity")
-    if ras and "medical" not in (home.kind, target.kind):
-        raise InputError("--ras is for medical images; these have no patient's axes")
-    start = transform(_to_world(home, ras=ras), given.reshape(-1, ndim).T)
-    # A point goes the opposite way to the map that pulls its image.
-    carry = pair_map.mapping(inverse=not inverse).point_map()
-    end = np.hstack(comm.allgather(carry(np.array_split(start, comm.size, axis=1)[comm.rank])))
-    outside = ~within(home.shape, transform(inv(home.matrix), start))
-    moved = transform(inv(_to_world(target, ras=ras)), end)
-    return moved.T.reshape(given.shape), outside.reshape(given.shape[:-1])
+    return Field(moved.layout, rounded(moved.values, dtype))
 
 
 def placement(image: Image, grid: Geometry) -> Geometry:
@@ -152,23 +174,10 @@ def placement(image: Image, grid: Geometry) -> Geometry:
             f"{image.name} is {own.ndim}D, but the result is {grid.ndim}D; give an image of "
             "the registered space, with any frames on its fourth axis"
         )
-    if own.kind == "medical":
-        return own
-    if own.shape == grid.shape:
-        return grid
-    ratio = np.divide(grid.shape, own.shape)
-    if ratio.max() > ratio.min() * (1 + 1 / min(*own.shape, *grid.shape)):
-        raise InputError(
-            f"{image.name} has the shape {own.shape} and no position of its own, but the "
-            f"registered image has {grid.shape}; give that shape, or one in proportion"
-        )
-    warn(
-        image.comm,
-        f"{image.name} has no position of its own; it is taken to span the registered image",
-    )
-    to_grid = np.diag([*ratio, 1.0])
-    to_grid[:-1, -1] = (ratio - 1) / 2
-    return Geometry(own.shape, grid.matrix @ to_grid, grid.kind)
+    placed, doubt = over(image.name, own, grid)
+    if doubt:
+        warn(image.comm, doubt)
+    return placed
 
 
 def label_map(name: str, raw: Field) -> Field:
@@ -197,20 +206,17 @@ def _interpolation(name: Any, *, labels: bool) -> Interpolation:
     return name or ("nearest" if labels else "linear")
 
 
-def _able_to_hold(name: str, frame: Field, fill: float, *, widen: bool) -> Field:
-    dtype = frame.values.dtype
-    if dtype.kind == "f" or (
-        isfinite(fill) and fill % 1 == 0 and np.iinfo(dtype).min <= fill <= np.iinfo(dtype).max
-    ):
-        return frame
-    if not widen:
-        raise InputError(f"--fill {fill:g} is no value of the {dtype} labels in {name}; give one")
-    return Field(frame.layout, frame.values.astype(np.result_type(dtype, np.float32)))
-
-
-def _to_world(geometry: Geometry, *, ras: bool) -> Array:
-    """From users' coordinates, which for a picture are its column and row, to LPS millimetres."""
-    if geometry.kind == "picture":
-        return np.diag([*geometry.spacing[::-1], 1.0])
-    sign = -1.0 if ras and geometry.kind == "medical" else 1.0
-    return np.diag([sign, sign, 1.0, 1.0][: geometry.ndim + 1])
+def _result_type(
+    name: str, stored: np.dtype[Any], fill: float | None, keeps: bool, labels: bool
+) -> np.dtype[Any]:
+    """The stored type, if it is to be kept and can hold the fill; else floating point."""
+    holds = fill is None or stored.kind == "f"
+    if fill is not None and not holds:
+        holds = (
+            isfinite(fill)
+            and fill % 1 == 0
+            and np.iinfo(stored).min <= fill <= np.iinfo(stored).max
+        )
+    if labels and not holds:
+        raise InputError(f"--fill {fill:g} is no value of the {stored} labels in {name}; give one")
+    return stored if keeps and holds else np.result_type(stored, np.float32)

@@ -15,12 +15,12 @@ from mpi4py import MPI
 from parareg.cli.main import main
 from parareg.cli.progress import ProgressTable
 from parareg.io import hdf5
-from parareg.io.images import nifti, stream
+from parareg.io.images import raw, stream
 from parareg.model.transport import Transport
 from parareg.settings.tuning import grids
 
 PLACES = {
-    "reading": (nifti, "_stream"),
+    "reading": (raw, "unpacking"),
     "solving": (Transport, "adjoint"),
     "iteration": (ProgressTable, "add"),
     "writing": (hdf5, "_write_blocks"),

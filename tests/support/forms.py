@@ -3,6 +3,7 @@
 The image is given as unsigned bytes, on ITK's axes with voxels of `SIDE` mm from the origin.
 """
 
+import locale
 from pathlib import Path
 
 import h5py
@@ -78,7 +79,7 @@ def scaled(values):
 def dicom(values, folder="series"):
     Path(folder).mkdir()
     planes = values.reshape(*values.shape[:2], -1).astype("i2")
-    writer = sitk.ImageFileWriter()
+    writer, before = sitk.ImageFileWriter(), locale.setlocale(locale.LC_ALL)
     writer.KeepOriginalImageUIDOn()
     for k in range(planes.shape[2]):
         plane = _itk_image(planes[..., k])
@@ -93,6 +94,7 @@ def dicom(values, folder="series"):
             plane.SetMetaData(tag, text)
         writer.SetFileName(f"{folder}/{k * 7 % 101}.dcm")  # names are in no order
         writer.Execute(plane)
+    locale.setlocale(locale.LC_ALL, before)  # the writer leaves it at ASCII
     return folder
 
 

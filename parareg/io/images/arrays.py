@@ -1,85 +1,93 @@
-"""Readers of arrays that carry no orientation: in memory, .npy and HDF5 datasets."""
+"""Arrays that carry no orientation: in memory, lazy, or in a .npy file."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
+import io
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from math import prod
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from parareg.errors import InputError
+from parareg.io.geometry import Geometry, squeezed
 from parareg.io.hdf5 import read_block
-from parareg.io.source import Source, check_holds, plain_geometry
-from parareg.spectral.field import Box
+from parareg.io.source import RGB, Legend, Source, Wanted, numbered, plain_geometry, sized
+from parareg.spectral.field import Box, Shape
 from parareg.spectral.ranks import Array
 
 
-def open_array(name: str, array: Array, spacing: Any) -> Source:
-    """An array in memory. A fourth axis counts frames."""
-    return _sliced(name, lambda: nullcontext(array), spacing)
-
-
-def open_npy(path: Path, spacing: Any) -> Source:
+def open_source(path: Path, wanted: Wanted) -> Source:
     """A .npy file, mapped so that a rank reads only its block."""
     with path.open("rb") as file:
         if file.read(6) != b"\x93NUMPY":
             raise InputError(f"{path} is not a .npy file; save it again with numpy.save")
-    return _sliced(path, lambda: nullcontext(np.load(path, mmap_mode="r")), spacing)
+    return sliced(path, lambda: nullcontext(np.load(path, mmap_mode="r")), wanted)
 
 
-def open_dataset(path: Path, member: str, spacing: Any) -> Source:
-    """An HDF5 dataset, placed by its `voxel_to_world` attribute if it has one."""
-
-    @contextmanager
-    def opened() -> Iterator[h5py.Dataset]:
-        with h5py.File(path, "r", locking=False) as file:
-            if not isinstance(found := file.get(member) if member else None, h5py.Dataset):
-                names: list[str] = []
-                file.visititems(
-                    lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None
-                )
-                if member or len(names) != 1:
-                    raise InputError(
-                        f"{path} has no dataset {member!r}; write {path.name}:/NAME, "
-                        f"with one of: {', '.join(names[:20]) or 'none'}"
-                    )
-                found = file[names[0]]
-            yield found
-
-    source = _sliced(f"{path}:{member}", opened, spacing)
-    with opened() as dataset:
-        if not dataset.is_virtual:
-            check_holds(path, dataset.size * dataset.dtype.itemsize)
-        matrix = dataset.attrs.get("voxel_to_world")
-    if matrix is not None:
-        if np.shape(matrix) != source.geometry.matrix.shape or not abs(np.linalg.det(matrix)) > 0:
-            raise InputError(f"{path}:{member} is not a scalar image that fits its voxel_to_world")
-        source.geometry = replace(source.geometry, matrix=np.array(matrix, float), kind="medical")
-    return source
+def npy_header(geometry: Geometry, dtype: np.dtype[Any], frames: int) -> bytes:
+    """What comes before values in Fortran order."""
+    shape = geometry.shape if frames == 1 else (*(*geometry.shape, 1)[:3], frames)
+    header = io.BytesIO()
+    described = {"descr": dtype.str, "fortran_order": True, "shape": shape}
+    np.lib.format.write_array_header_1_0(header, described)
+    return header.getvalue()
 
 
-def _sliced(
-    name: object, opened: Callable[[], AbstractContextManager[Any]], spacing: Any
+def open_array(name: object, array: Any, wanted: Wanted) -> Source:
+    """Anything with a shape and a NumPy type that can be sliced."""
+    return sliced(name, lambda: nullcontext(array), wanted)
+
+
+def channel_axis_of(name: object, array: Any, wanted: Wanted) -> int | None:
+    """The axis of an array's channels: as given, or else the last if it looks like colours."""
+    shape, axis = tuple(array.shape or ()), wanted.channel_axis
+    if len(shape) <= (wanted.ndim or 2):
+        return None  # a grey image, which may be paired with one that has channels
+    if axis is not None:
+        if not -len(shape) <= axis < len(shape):
+            raise InputError(
+                f"--channel-axis {axis} is no axis of {name}, whose shape is {sized(shape)}"
+            )
+        return axis % len(shape)
+    is_last = wanted.ndim == 2 and len(shape) == 3 and len(squeezed(shape)) == 3
+    is_colour = array.dtype == np.uint8 and shape[-1] in (3, 4) and min(shape) > 1
+    is_stack = len(shape) == 3 and np.size(wanted.spacing) == 3
+    return len(shape) - 1 if (is_colour or (is_last and shape[-1] <= 4)) and not is_stack else None
+
+
+def sliced(
+    name: object, opened: Callable[[], AbstractContextManager[Any]], wanted: Wanted
 ) -> Source:
+    """An array that is opened for each reading. Channels aside, a fourth axis counts frames."""
     with opened() as array:
-        shape, dtype = tuple(array.shape or ()), array.dtype
-    if dtype.kind not in "biufc":
-        raise InputError(f"{name} holds {dtype}, not numbers")
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} holds {array.dtype}, not numbers")
+        shape, axis = list(array.shape or ()), channel_axis_of(name, array, wanted)
+        count = 1 if axis is None else shape.pop(axis)
+        is_colour = count == 3 or (count == 4 and array.dtype == np.uint8)
+    kept = _without_trailing_ones(name, tuple(shape))
+    geometry = plain_geometry(name, kept[:3], wanted.spacing)
+
+    def blocks(box: Box, frames: Sequence[int]) -> Iterator[Array]:
+        sides = iter(box)
+        place = [slice(0, 1) if size == 1 else next(sides) for size in kept[:3]]
+        with opened() as array:
+            for frame in frames:
+                index = [*place, slice(frame, frame + 1), *[slice(0, 1)] * 32][: len(shape)]
+                if axis is not None:
+                    index.insert(axis, slice(0, count))
+                block = np.moveaxis(read_block(array, tuple(index)), axis or 0, 0)
+                yield block.reshape([count] * (count > 1) + [s.stop - s.start for s in box])
+
+    legend = Legend(samples=(*RGB, "3")[:count] if is_colour else numbered(count))
+    given = None if wanted.spacing is None else "--spacing"
+    return Source(geometry, blocks, prod(kept[3:]), legend=legend, sized_by=given, in_pieces=True)
+
+
+def _without_trailing_ones(name: object, shape: Shape) -> Shape:
     while len(shape) > 3 and shape[-1] == 1:
         shape = shape[:-1]
     if len(shape) > 4:
         raise InputError(f"{name} is not a 2D or 3D image: it has {len(shape)} axes")
-    geometry = plain_geometry(name, shape[:3], spacing)
-
-    def blocks(box: Box) -> Iterator[Array]:
-        sides = iter(box)
-        place = [slice(0, 1) if size == 1 else next(sides) for size in shape[:3]]
-        with opened() as array:
-            for frame in range(prod(shape[3:])):
-                beyond = [slice(frame, frame + 1), *[slice(0, 1)] * 32][: array.ndim - len(place)]
-                yield read_block(array, (*place, *beyond)).reshape([s.stop - s.start for s in box])
-
-    return Source(geometry, blocks, prod(shape[3:]))
+    return shape

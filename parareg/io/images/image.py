@@ -1,9 +1,9 @@
 """Images of any format, opened by their headers and read as distributed fields."""
 
 import os
-import re
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,23 +11,23 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
-from parareg.io.images.arrays import open_array, open_dataset, open_npy
-from parareg.io.source import Source, reading
+from parareg.io.images import parts
+from parareg.io.images.coarser import serving
+from parareg.io.images.formats import open_path, split_dataset
+from parareg.io.source import Source, Wanted, reading
 from parareg.spectral import meter
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array, Comm, agreed
 
-ImageLike: TypeAlias = str | os.PathLike[str] | Array
+# A path, an array that may be lazy, an image of nibabel, SimpleITK or ANTsPy, or an `Image`.
+ImageLike: TypeAlias = str | os.PathLike[str] | Array | Any
 
-_LUMINANCE = (0.299, 0.587, 0.114)
-_FORMATS = (
-    ".nii, .nii.gz, .hdr/.img, .mgz, .png, .jpg, .tif, .npy, .h5, .nrrd, .mha or a DICOM folder"
-)
+_CELL_LIMITS = 1e-12, 1e12  # millimetres; beyond them, squares overflow single precision
 
 
 @dataclass(frozen=True)
 class Image:
-    """An image whose header has been checked. `path` is None for an array in memory."""
+    """An image whose header has been checked. `path` is None for an object in memory."""
 
     name: str
     path: str | None
@@ -39,6 +39,29 @@ class Image:
         """Its grid."""
         return self.source.geometry
 
+    def frame(self, index: int) -> "Image":
+        """One frame of a time series, as an image of its own. Nothing is read."""
+        if not 0 <= index < self.source.frames:
+            raise InputError(
+                f"{self.name} has no frame {index}; give 0 to {self.source.frames - 1}"
+            )
+        if self.source.frames == 1:
+            return self
+        name = f"frame {index} of {self.name}"
+        return Image(name, None, parts.one_frame(self.source, index), self.comm)
+
+    def channel(self, channel: str | int) -> "Image":
+        """One channel or colour, by its index or its name. Nothing is read."""
+        return replace(self, source=parts.one_channel(self.name, self.source, str(channel)))
+
+    def no_finer_than(self, cell: float, *, labels: bool = False) -> "Image":
+        """A pyramid's coarsest level with cells of at most `cell` mm; any other image as it is."""
+        return replace(self, source=serving(self.source, cell, labels=labels))
+
+    def on(self, geometry: Geometry) -> "Image":
+        """The same values, at another place."""
+        return replace(self, source=replace(self.source, geometry=geometry))
+
     def read(self, *, colour: bool = False) -> Field:
         """The values of an image that is no series. Collective."""
         (field,) = self.frames(colour=colour)
@@ -47,23 +70,35 @@ class Image:
     def frames(self, *, colour: bool = False) -> Iterator[Field]:
         """Each frame in turn, in its stored type unless it is scaled. Collective.
 
-        Colours become grey, or with `colour` a component axis.
+        Colours become grey. With `colour`, they or the channels are a component axis.
         """
-        comm, shape, axis = self.comm, self.geometry.shape, self.source.slab_axis
-        balanced = Layout.balanced(comm, shape)
+        comm, source, shape = self.comm, self.source, self.geometry.shape
+        channels = len(source.legend.channels)
+        if channels and not colour:
+            raise InputError(f"{self.name} has {channels} channels; save the one that is meant")
+        balanced, axis = Layout.balanced(comm, shape), source.slab_axis
         layout = balanced if axis is None else Layout.slabs(comm, shape, axis)
         holds = all(layout.local_shape)
-        blocks = self.source.blocks(layout.box)
-        for frame in range(self.source.frames):
+        blocks = source.blocks(layout.box, range(source.frames * (channels or 1)))
+        for frame in range(source.frames):
             block = np.empty(0)
             with agreed(comm), meter.files, reading(self.name):
                 if holds:
-                    block = _plain(next(blocks), len(shape), colour=colour)
-                    if frame == self.source.frames - 1:
+                    block = (
+                        np.stack([next(blocks) for _ in range(channels)])
+                        if channels
+                        else next(blocks)
+                    )
+                    block = plain(block, () if colour else source.legend.samples)
+                    if frame == source.frames - 1:
                         next(blocks, None)  # lets the reader close its file
-            dtype, components = comm.bcast((block.dtype, block.shape[: -len(shape)]))
+            # The files of a folder need not all have one type.
+            found = [
+                k for k in comm.allgather(holds and (block.dtype, block.shape[: -len(shape)])) if k
+            ]
+            dtype = np.result_type(*(own for own, _ in found))
             if not holds:
-                block = np.empty((*components, *layout.local_shape), dtype)
+                block = np.empty((*found[0][1], *layout.local_shape), dtype)
             moved = Field(layout, block.astype(dtype, copy=False)).redistribute(balanced)
             yield Field(balanced, np.ascontiguousarray(moved.values))
 
@@ -76,92 +111,51 @@ def open_image(
     series: bool = False,
     labels: bool = False,
     role: str = "image",
+    channel_axis: int | None = None,
+    ndim: int | None = None,
 ) -> Image:
-    """Open a path or an array, and refuse what its header rules out. Collective.
+    """Open a path or an object, and refuse what its header rules out. Collective.
 
-    `spacing` serves sources with no geometry of their own, and `role` names an array in messages.
+    `spacing` and `channel_axis` serve sources with no geometry of their own, and so does `ndim`,
+    if the caller knows it. `role` names an object in messages.
     """
-    is_path = isinstance(image, str | os.PathLike)
-    name = os.fspath(image) if isinstance(image, str | os.PathLike) else f"the {role}"
-    with agreed(comm), meter.files, reading(name):
-        if is_path:
-            source = _open_file(name, spacing, labels=labels)
-        elif isinstance(image, np.ndarray | list | tuple):
-            source = open_array(name, np.asarray(image), spacing)
-        else:
-            raise InputError(f"{name} must be a path or a NumPy array, not {type(image).__name__}")
-        if source.frames > 1 and not series:
-            raise InputError(f"{name} is a time series of {source.frames} frames; save one of them")
-    return Image(name, str(Path(name).absolute()) if is_path else None, source, comm)
+    if not isinstance(image, Image):
+        is_path = isinstance(image, str | os.PathLike)
+        name = os.fspath(image) if isinstance(image, str | os.PathLike) else f"the {role}"
+        wanted = Wanted(spacing, labels, channel_axis, ndim)
+        with agreed(comm), meter.files, reading(name), warnings.catch_warnings(action="ignore"):
+            source = _source_of(name, image, wanted, is_path=is_path)
+        image = Image(name, str(Path(name).absolute()) if is_path else None, source, comm)
+    if image.source.frames > 1 and not series:
+        raise InputError(
+            f"{image.name} is a time series of {image.source.frames} frames; save one of them"
+        )
+    return image
 
 
-def split_dataset(name: str | os.PathLike[str]) -> tuple[Path, str]:
-    """The file and the dataset in `file.h5:/dataset`; any other path has no dataset."""
-    found = re.fullmatch(r"(.*\.(?:h5|hdf5|hdf)):(.*)", os.fspath(name), re.IGNORECASE)
-    return (Path(found[1]), found[2]) if found else (Path(name), "")
-
-
-def suffix_of(path: Path) -> str:
-    """The extension in lower case, with the one before it if it is .gz."""
-    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
-
-
-def _open_file(name: str, spacing: Any, *, labels: bool) -> Source:
-    """Each format's library is imported only when it is needed."""
-    path, member = split_dataset(name)
-    if path.is_dir():
-        from parareg.io.images.nrrd_meta import open_dicom
-
-        return open_dicom(path)
-    with path.open("rb") as file:
-        start = file.read(256)
-    if not start:
-        raise InputError(f"{path} is empty; copy or export it again")
-    if start.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith((b"<!doctype", b"<html", b"<?xml")):
-        raise InputError(f"{path} is a web page, not an image; download the file itself")
-    if start.startswith(b"version https://git-lfs"):
-        raise InputError(f"{path} is a Git LFS pointer, not an image; run git lfs pull")
-    match suffix_of(path):
-        case ".nii" | ".nii.gz" | ".hdr" | ".img" | ".hdr.gz" | ".img.gz":
-            from parareg.io.images.nifti import open_nifti
-
-            return open_nifti(path)
-        case ".mgz" | ".mgh":
-            from parareg.io.images.nifti import open_mgh
-
-            return open_mgh(path)
-        case ".png" | ".jpg" | ".jpeg" | ".bmp":
-            from parareg.io.images.pictures import open_picture
-
-            return open_picture(path, spacing, labels=labels)
-        case ".tif" | ".tiff":
-            from parareg.io.images.pictures import open_tiff
-
-            return open_tiff(path, spacing, labels=labels)
-        case ".nrrd" | ".nhdr" | ".mha" | ".mhd" | ".dcm":
-            from parareg.io.images.nrrd_meta import open_itk
-
-            return open_itk(path)
-        case ".npy":
-            return open_npy(path, spacing)
-        case ".h5" | ".hdf5" | ".hdf":
-            return open_dataset(path, member, spacing)
-    raise InputError(f"{path} is of no format that parareg reads; give {_FORMATS}")
-
-
-def _plain(block: Array, ndim: int, *, colour: bool) -> Array:
-    """Real numbers in the machine's byte order, and grey unless `colour`."""
+def plain(block: Array, samples: tuple[str, ...] = ()) -> Array:
+    """Real numbers in the machine's byte order; the brightness, if `samples` names its colours."""
     if block.dtype.kind == "c":
         block = np.abs(block)
     kind, size = block.dtype.kind, block.dtype.itemsize
     dtype = "u1" if kind == "b" else f"f{min(max(size, 4), 8)}" if kind == "f" else f"{kind}{size}"
     block = block.astype(dtype, copy=False)
-    if block.ndim == ndim or colour:
-        return block
-    if len(block) > 4:
-        raise ValueError(f"it has {len(block)} values per pixel")
-    channels, alpha = (block[:-1], block[-1]) if len(block) % 2 == 0 else (block, None)
-    grey = channels[0] if (channels == channels[0]).all() else np.tensordot(_LUMINANCE, channels, 1)
-    if alpha is not None:  # seen over black
-        grey = grey * (alpha / (1.0 if kind == "f" else np.iinfo(block.dtype).max))
-    return np.asarray(grey if kind == "f" else np.rint(grey), block.dtype)
+    return parts.brightness(block, samples) if samples else block
+
+
+def _source_of(name: str, image: ImageLike, wanted: Wanted, *, is_path: bool) -> Source:
+    try:
+        if is_path:
+            path, part = split_dataset(name)
+            source = open_path(path, wanted._replace(part=part))
+        else:
+            from parareg.io.images.objects import open_object
+
+            source = open_object(name, image, wanted)
+    except MemoryError:  # no sound header takes much
+        raise ValueError("its header claims more than the memory holds") from None
+    matrix = source.geometry.matrix
+    sides = np.linalg.svd(np.nan_to_num(matrix[:-1, :-1]), compute_uv=False)
+    if not (np.abs(matrix).max() < _CELL_LIMITS[1] and sides.min() > _CELL_LIMITS[0]):
+        raise InputError(f"{name} has a voxel size or a place that cannot be; correct its header")
+    return source

@@ -1,7 +1,7 @@
-"""Readers of NRRD, MetaImage and DICOM folders, through the optional SimpleITK."""
+"""NRRD and MetaImage: read through the optional SimpleITK, and written as raw values."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -9,104 +9,106 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
+from parareg.io.geometry import Geometry
+from parareg.io.images.objects import itk_placement
 from parareg.io.itk import simple_itk
-from parareg.io.nifti_header import geometry_at
-from parareg.io.source import Source, check_holds, check_shape
+from parareg.io.nifti_header import file_axes, geometry_at
+from parareg.io.source import Legend, Source, Wanted, check_holds, check_shape, colour_names
+from parareg.io.units import millimetres
 from parareg.spectral.field import Box
 from parareg.spectral.ranks import Array
 
-_MILLIMETRES = {"": 1, "mm": 1, "cm": 10, "m": 1e3, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
-_UNIT_NAMES = {"milli": "mm", "centi": "cm", "micro": "um", "nano": "nm", "met": "m"}
+_C_TYPES = {
+    "i1": "char",
+    "i2": "short",
+    "i4": "int",
+    "i8": "long_long",
+    "f4": "float",
+    "f8": "double",
+}
 
 
-def open_itk(path: Path) -> Source:
-    """A NRRD or MetaImage file. ITK reads only a rank's slab where the file allows it."""
+def open_source(path: Path, wanted: Wanted) -> Source:
+    """ITK reads only a rank's slab where the file allows it."""
     sitk = simple_itk(path)
+    with path.open("rb") as file:
+        header = re.split(rb"\r?\n\r?\n", file.read(1 << 16))[0].decode(errors="replace")
+    is_nrrd = header.startswith("NRRD")
     reader = sitk.ImageFileReader()
+    reader.SetImageIO("NrrdImageIO" if is_nrrd else "MetaImageIO")
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
-    size = reader.GetSize()
+    size, samples = reader.GetSize(), reader.GetNumberOfComponents()
     check_shape(path, size[:3])
-    if path.suffix.lower() in (".nrrd", ".mha"):  # the others keep their data in a second file
-        check_holds(path, prod(size))
-    if reader.GetNumberOfComponents() > 1 and len(size) > 2:
+    if not re.search(r"(?im)^(data ?file:|ElementDataFile *= *+(?!LOCAL))", header):
+        check_holds(path, prod(size) * samples)
+    is_colour = samples in (3, 4) and reader.GetPixelID() == sitk.sitkVectorUInt8
+    if samples > 4 or (samples > 1 and len(size) > 2 and not is_colour):
         raise InputError(f"{path} is a time series or holds vectors; save one volume of it")
-    placement = _placement(reader)
-    if path.suffix.lower() in (".nrrd", ".nhdr"):
-        placement[:3] *= _nrrd_unit(path)
+    placement = itk_placement(reader.GetDirection(), reader.GetSpacing(), reader.GetOrigin())
+    if is_nrrd:
+        placement[:3] *= _nrrd_unit(path, header)
     geometry = geometry_at(size[:3], placement)
     last = max(axis for axis, side in enumerate(size[:3]) if side > 1)
 
-    def blocks(box: Box) -> Iterator[Array]:
+    def blocks(box: Box, frames: Sequence[int]) -> Iterator[Array]:
         start, extent = [0] * len(size), [*size[:3], 1][: len(size)]
         start[last], extent[last] = box[-1].start, box[-1].stop - box[-1].start
-        for frame in range(prod(size[3:])):
+        for frame in frames:
             start[3:] = [frame] * len(size[3:])
             reader.SetExtractIndex(start)
             reader.SetExtractSize(extent)
-            yield _block(sitk.GetArrayFromImage(reader.Execute()), box)
+            sides = [side.stop - side.start for side in box]
+            block = sitk.GetArrayFromImage(reader.Execute()).reshape(*sides[::-1], -1).T
+            yield block if samples > 1 else block[0]
 
-    return Source(geometry, blocks, prod(size[3:]), slab_axis=geometry.ndim - 1)
-
-
-def open_dicom(folder: Path) -> Source:
-    """A folder with one series of slices. Each rank reads only its own files."""
-    sitk = simple_itk(folder)
-    found = sitk.ImageSeriesReader.GetGDCMSeriesIDs(str(folder))
-    if len(found) != 1:
-        raise InputError(
-            f"{folder} is a folder with {len(found)} DICOM series; "
-            "give an image file, or a folder with one series"
-        )
-    files = sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder), found[0])
-    if len(files) == 1:
-        return open_itk(Path(files[0]))
-    reader, origins = sitk.ImageFileReader(), list[tuple[float, ...]]()
-    for file in reversed(files):
-        reader.SetFileName(file)
-        reader.ReadImageInformation()
-        origins.insert(0, reader.GetOrigin())
-    shape = (*reader.GetSize()[:2], len(files))
-    check_shape(folder, shape)
-    placement, steps = _placement(reader), np.diff(origins, axis=0)
-    placement[:3, 2] = steps.mean(axis=0)
-    if not np.abs(steps - placement[:3, 2]).max() < 0.05 * np.linalg.norm(placement[:3, 2]):
-        raise InputError(
-            f"the slices in {folder} are not evenly spaced: some are missing, or it is a time "
-            "series; convert one whole volume to NIfTI"
-        )
-
-    def blocks(box: Box) -> Iterator[Array]:
-        slices = [sitk.GetArrayFromImage(sitk.ReadImage(file)) for file in files[box[-1]]]
-        yield _block(np.concatenate(slices), box)
-
-    return Source(geometry_at(shape, placement), blocks, slab_axis=2)
+    legend = Legend(samples=colour_names(samples))
+    return Source(
+        geometry, blocks, prod(size[3:]), geometry.ndim - 1, legend=legend, sized_by="its header"
+    )
 
 
-def _placement(reader: Any) -> Array:
-    size, kept = reader.GetDimension(), min(reader.GetDimension(), 3)
-    axes = np.reshape(reader.GetDirection(), (size, size)) * reader.GetSpacing()
-    placement = np.eye(4)
-    placement[:kept, :kept], placement[:kept, 3] = axes[:kept, :kept], reader.GetOrigin()[:kept]
-    return placement
+def nrrd_header(geometry: Geometry, dtype: np.dtype[Any]) -> bytes:
+    """What comes before raw little-endian values."""
+    shape, axes, origin = _itk_axes(geometry)
+    space = "space: left-posterior-superior" if len(shape) == 3 else "space dimension: 2"
+    directions = " ".join(f"({_listed(axis, ',')})" for axis in axes.T)
+    return (
+        f"NRRD0004\ntype: {_C_TYPES[dtype.str[1:]] if dtype.kind == 'f' else dtype.name}\n"
+        f"dimension: {len(shape)}\n{space}\nsizes: {_listed(shape)}\n"
+        f"space directions: {directions}\n"
+        f"space origin: ({_listed(origin, ',')})\nendian: little\nencoding: raw\n\n"
+    ).encode()
 
 
-def _block(values: Array, box: Box) -> Array:
-    """ITK's reversed axes in our order, with any colours first."""
-    sides = [side.stop - side.start for side in box]
-    block = values.reshape(*sides[::-1], -1).T
-    return block if len(block) > 1 else block[0]
+def meta_header(geometry: Geometry, dtype: np.dtype[Any]) -> bytes:
+    """What comes before raw little-endian values."""
+    shape, axes, origin = _itk_axes(geometry)
+    spacing = np.linalg.norm(axes, axis=0)
+    element = ("u" if dtype.kind == "u" else "") + _C_TYPES[dtype.str[1:].replace("u", "i")]
+    return (
+        f"ObjectType = Image\nNDims = {len(shape)}\nBinaryData = True\n"
+        f"BinaryDataByteOrderMSB = False\nTransformMatrix = {_listed((axes / spacing).T)}\n"
+        f"Offset = {_listed(origin)}\nElementSpacing = {_listed(spacing)}\n"
+        f"DimSize = {_listed(shape)}\nElementType = MET_{element.upper()}\n"
+        "ElementDataFile = LOCAL\n"
+    ).encode()
 
 
-def _nrrd_unit(path: Path) -> float:
+def _nrrd_unit(path: Path, header: str) -> float:
     """The millimetres in the header's unit, which ITK ignores."""
-    with path.open("rb") as file:
-        header = re.split(rb"\r?\n\r?\n", file.read(1 << 16))[0].decode(errors="replace")
     line = re.search(r"^(?:space )?units: *(.*)$", header, re.MULTILINE)
-    units = {
-        next((short for start, short in _UNIT_NAMES.items() if unit.startswith(start)), unit)
-        for unit in re.findall(r'"([^"]*)"', line[1].lower() if line else "")[:3]
-    } or {""}
-    if len(units) > 1 or not units <= _MILLIMETRES.keys():
+    units = set(re.findall(r'"([^"]+)"', line[1] if line else "")[:3]) or {"mm"}
+    size, *others = {millimetres(unit) for unit in units}
+    if others or size is None:
         raise InputError(f"{path} has the units {sorted(units)}; save it in millimetres")
-    return _MILLIMETRES[units.pop()]
+    return size
+
+
+def _itk_axes(geometry: Geometry) -> tuple[tuple[int, ...], Array, Array]:
+    shape, placement = file_axes(geometry)
+    return shape, placement[: len(shape), : len(shape)], placement[: len(shape), 3]
+
+
+def _listed(values: Any, separator: str = " ") -> str:
+    return separator.join(map(str, np.ravel(values).tolist()))

@@ -1,101 +1,113 @@
-"""Readers of PNG, JPEG and TIFF files. Positions are in pixels, whatever their resolution tags."""
+"""PNG, JPEG and Pillow's other pictures. Positions are in pixels, whatever their resolution."""
 
-import logging
+import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.util import find_spec
 from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from parareg.errors import InputError
-from parareg.io.source import Source, check_holds, plain_geometry
-from parareg.spectral.field import Box, of_each_component
+from parareg.io.source import (
+    Legend,
+    Source,
+    Wanted,
+    check_holds,
+    colour_names,
+    from_extra,
+    plain_geometry,
+)
+from parareg.spectral.field import Box, Shape, of_each_component
 from parareg.spectral.ranks import Array
 
-_ORIENTATION_TAG = 274
-_TURNED = (5, 6, 7, 8)  # the EXIF orientations that swap rows and columns
+ORIENTATION_TAG = 274
+TURNED = (5, 6, 7, 8)  # the EXIF orientations that swap rows and columns
+_SHOWN_AS_RGB = ("P", "PA", "CMYK", "YCbCr", "LAB", "HSV")
+_PNG_DEPTH = 24  # where a PNG file has its bits per sample; its colour type follows
+_PNG_SAMPLES = {2: 3, 4: 2, 6: 4}  # by colour type
 
 
-def open_picture(path: Path, spacing: Any, *, labels: bool) -> Source:
-    """A 2D picture, upright. With `labels`, a palette picture gives its indices."""
-    with _opened(path) as picture:
+def open_source(path: Path, wanted: Wanted) -> Source:
+    """A 2D picture, upright. As labels, a palette picture gives its indices."""
+    with opened(path) as picture:
         check_holds(path, prod(picture.size))
-        turned = picture.getexif().get(_ORIENTATION_TAG) in _TURNED
-        if picture.format == "PNG" and getattr(picture, "n_frames", 1) > 1:
+        if picture.format in ("PNG", "GIF", "WEBP") and getattr(picture, "n_frames", 1) > 1:
             raise InputError(f"{path} is an animation; save one frame of it")
-        # Pillow gives a TIFF's size upright already.
-        shape = picture.size if turned and picture.format != "TIFF" else picture.size[::-1]
+        # Pillow turns a TIFF itself.
+        way = 1 if picture.format == "TIFF" else picture.getexif().get(ORIENTATION_TAG, 1)
+        shape = picture.size if way in TURNED else picture.size[::-1]
+        samples, kind = _sample_count(picture, labels=wanted.labels), picture.format
+    with path.open("rb") as file:
+        bits, colours = file.read(_PNG_DEPTH + 2)[-2:] if kind == "PNG" else (8, 0)
+    has_16_bits = bits == 16 and colours in _PNG_SAMPLES  # of which Pillow keeps 8
+    is_deep = has_16_bits and find_spec("imagecodecs") is not None
 
-    def blocks(box: Box) -> Iterator[Array]:
-        with _opened(path) as picture:
-            yield _pixels(ImageOps.exif_transpose(picture), labels=labels)[of_each_component(box)]
+    def decode() -> Array:
+        if is_deep:
+            codecs = from_extra("imagecodecs", "microscopy", path)
+            values = np.moveaxis(codecs.png_decode(path.read_bytes()), -1, 0)
+            return upright(values[: _PNG_SAMPLES[colours]], way)
+        with opened(path) as picture:
+            values = pixels(picture, labels=wanted.labels)
+        if wanted.labels and colours == 0 and bits in (2, 4):  # Pillow stretches these to 255
+            values = values // np.uint8(255 // (2**bits - 1))
+        return upright(values, way)
 
-    return Source(plain_geometry(path, shape, spacing, picture=True), blocks)
-
-
-def open_tiff(path: Path, spacing: Any, *, labels: bool) -> Source:
-    """A TIFF picture or stack. Each rank decodes only its own pages."""
-    from tifffile import PHOTOMETRIC, TiffFile
-
-    with _refusing_complaints(), TiffFile(path) as tiff:
-        series, first = tiff.series[0], tiff.pages.first
-        check_holds(path, series.nbytes)
-        # Some programs save a stack as one series per page.
-        pages = (
-            len(tiff.pages)
-            if len(tiff.series) == len(tiff.pages) > 1
-            else series.size // first.size
+    source = _whole(path, shape, _PNG_SAMPLES[colours] if is_deep else samples, decode, wanted)
+    source.format = kind or "picture"
+    if has_16_bits and not is_deep:
+        source.warnings.append(
+            f"only 8 of the 16 bits in {path} are read; install the extra parareg[microscopy]"
         )
-        if len(tiff.series) > 1 and any(each.shape != series.shape for each in tiff.series):
-            pages = series.size // first.size
-        axes = [axis for axis, size in zip(series.axes, series.shape, strict=True) if size > 1]
-        stacked = [axis for axis in axes if axis not in "YXS"]
-        shape, colours = (first.imagelength, first.imagewidth), first.axes.find("S")
-        plain = first.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
-        upright = first.tags.valueof(_ORIENTATION_TAG, 1) == 1
-    if len(stacked) > 1 or stacked in (["T"], ["C"]):
-        raise InputError(
-            f"{path} is a time series or has channels (axes {''.join(axes)}); save one"
-        )
-    if pages == 1 and not (plain and upright):
-        return open_picture(path, spacing, labels=labels)
-
-    def decode(tiff: TiffFile, index: int) -> Array:
-        try:
-            values = tiff.pages[index].asarray()
-        except (ValueError, ImportError):  # tifffile needs an extra for LZW and JPEG
-            with _opened(path) as picture:
-                picture.seek(index)
-                return _pixels(picture, labels=labels)
-        return values if colours < 0 else np.moveaxis(values, colours, 0)
-
-    def blocks(box: Box) -> Iterator[Array]:
-        with _refusing_complaints(), TiffFile(path) as tiff:
-            if pages == 1:
-                yield decode(tiff, 0)[of_each_component(box)]
-            else:
-                yield np.stack([decode(tiff, i) for i in range(pages)[box[0]]], axis=-3)
-
-    geometry = plain_geometry(path, (pages, *shape) if pages > 1 else shape, spacing, picture=True)
-    return Source(geometry, blocks, slab_axis=0 if pages > 1 else None)
+    return source
 
 
-def _pixels(picture: Image.Image, *, labels: bool) -> Array:
+def of_pillow(name: str, picture: Image.Image, wanted: Wanted) -> Source:
+    """A picture in memory."""
+    samples = _sample_count(picture, labels=wanted.labels)
+    return _whole(
+        name, picture.size[::-1], samples, lambda: pixels(picture, labels=wanted.labels), wanted
+    )
+
+
+def encoded(values: Array, suffix: str) -> bytes:
+    """A PNG or JPEG file of an array with any colours first."""
+    rows, content = values if values.ndim == 2 else np.moveaxis(values, 0, -1), io.BytesIO()
+    if values.ndim == 3 and values.itemsize > 1:
+        codecs = from_extra("imagecodecs", "microscopy", "a PNG file of 16-bit colours")
+        return bytes(codecs.png_encode(np.ascontiguousarray(rows)))
+    picture = Image.fromarray(rows)
+    if suffix == ".png":
+        picture.save(content, "PNG")
+    else:
+        picture.convert("L" if values.ndim == 2 else "RGB").save(content, "JPEG", quality=95)
+    return content.getvalue()
+
+
+def upright(values: Array, orientation: Any) -> Array:
+    """Stored rows and columns, on the last two axes, as EXIF's and TIFF's tag says to show them."""
+    if orientation in TURNED:
+        values = values.swapaxes(-1, -2)
+    down, across = (-1 if orientation in ways else 1 for ways in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return values[..., ::down, ::across]
+
+
+def pixels(picture: Image.Image, *, labels: bool) -> Array:
     """The values, with any colours on the first axis."""
-    if picture.mode == "P" and labels:
-        return np.asarray(picture)
-    if picture.mode in ("P", "PA", "CMYK", "YCbCr", "LAB", "HSV"):
+    if picture.mode in _SHOWN_AS_RGB and not (labels and picture.mode == "P"):
         picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
     values = np.asarray(picture)
     return values if values.ndim == 2 else np.moveaxis(values, -1, 0)
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def opened(path: Path) -> Iterator[Image.Image]:
+    """A picture whose pixels have not been read yet."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of large pictures, whose size we check ourselves
         try:
@@ -109,21 +121,21 @@ def _opened(path: Path) -> Iterator[Image.Image]:
             yield picture
 
 
-@contextmanager
-def _refusing_complaints() -> Iterator[None]:
-    """tifffile logs an error on a cut-off file, and goes on with fewer pages: raise it instead."""
+def _sample_count(picture: Image.Image, *, labels: bool) -> int:
+    if picture.mode in _SHOWN_AS_RGB and not (labels and picture.mode == "P"):
+        return 3 + picture.has_transparency_data
+    return len(picture.getbands())
 
-    def screen(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            complaints.append(record.getMessage())
-        return False
 
-    complaints: list[str] = []
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(screen)
-    try:
-        yield
-    finally:
-        logger.removeFilter(screen)
-    if complaints:
-        raise ValueError(complaints[0])
+def _whole(
+    name: object, shape: Shape, samples: int, decode: Callable[[], Array], wanted: Wanted
+) -> Source:
+    def blocks(box: Box, _: Sequence[int]) -> Iterator[Array]:
+        yield decode()[of_each_component(box)]
+
+    return Source(
+        plain_geometry(name, shape, wanted.spacing, picture=True),
+        blocks,
+        legend=Legend(samples=colour_names(samples)),
+        sized_by=None if wanted.spacing is None else "--spacing",
+    )

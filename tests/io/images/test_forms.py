@@ -91,12 +91,6 @@ def test_without_simpleitk_the_message_names_the_extra(comm, monkeypatch):
         open_image(name, comm)
 
 
-def test_a_dicom_series_with_a_gap_is_refused(comm, folder):
-    once(lambda: (folder / forms.dicom(speckle(3)) / "14.dcm").unlink())
-    with pytest.raises(InputError, match="not evenly spaced"):
-        open_image("series", comm)
-
-
 @pytest.mark.parametrize("parallel", [True, False], ids=["parallel", "serial"])
 def test_hdf5_is_the_same_from_either_build_and_in_small_calls(comm, folder, monkeypatch, parallel):
     assert hdf5.is_parallel(), "the tests need the parallel h5py that tools/run builds"

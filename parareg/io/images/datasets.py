@@ -1,0 +1,56 @@
+"""The reader of HDF5 datasets."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from parareg.errors import InputError
+from parareg.io.images.arrays import sliced
+from parareg.io.source import Source, Wanted, check_holds
+
+
+def open_source(path: Path, wanted: Wanted) -> Source:
+    """A dataset, placed by its `voxel_to_world` attribute if it has one."""
+    member = wanted.part
+
+    @contextmanager
+    def opened() -> Iterator[h5py.Dataset]:
+        with _file(path) as file:
+            if not isinstance(found := file.get(member) if member else None, h5py.Dataset):
+                names: list[str] = []
+                file.visititems(
+                    lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None
+                )
+                if member or len(names) != 1:
+                    raise InputError(
+                        f"{path} has no dataset {member!r}; write {path.name}:/NAME, "
+                        f"with one of: {', '.join(names[:20]) or 'none'}"
+                    )
+                found = file[names[0]]
+            yield found
+
+    with opened() as dataset:
+        if not dataset.is_virtual:
+            check_holds(path, (dataset.size or 0) * dataset.dtype.itemsize)
+        matrix = dataset.attrs.get("voxel_to_world")
+    if matrix is None:
+        return sliced(f"{path}:{member}", opened, wanted)
+    source = sliced(f"{path}:{member}", opened, Wanted(ndim=32))  # it has no axis of channels
+    if np.shape(matrix) != source.geometry.matrix.shape or not abs(np.linalg.det(matrix)) > 0:
+        raise InputError(f"{path}:{member} is not a scalar image that fits its voxel_to_world")
+    source.geometry = replace(source.geometry, matrix=np.array(matrix, float), kind="medical")
+    source.sized_by = "its voxel_to_world"
+    return source
+
+
+def _file(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:  # HDF5 wants all handles of one process to lock alike
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")

@@ -1,0 +1,234 @@
+"""The reader of OME-Zarr, through the optional zarr. A rank reads only its own chunks."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parareg.errors import InputError
+from parareg.io import units
+from parareg.io.geometry import Calibration, Geometry, squeezed
+from parareg.io.images.arrays import open_array
+from parareg.io.source import (
+    MOST_VOXELS,
+    Legend,
+    SeveralImagesError,
+    Source,
+    Wanted,
+    channel_names,
+    check_shape,
+    from_extra,
+    plain_geometry,
+    sized,
+)
+from parareg.spectral.field import Box
+from parareg.spectral.ranks import Array
+
+_LETTERS = {"time": "t", "channel": "c"}
+_DEEPEST = 3  # groups above an image: a plate has rows, wells and fields
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """`letter` is t, c, z, y or x."""
+
+    letter: str
+    unit: str
+
+
+def open_source(path: Path, wanted: Wanted) -> Source:
+    """An image with its pyramid. `wanted` may name an image within the store, or one level."""
+    zarr = from_extra("zarr", "microscopy", f"reading {path}")
+    inner = path / wanted.part.strip("/")
+    with warnings.catch_warnings(action="ignore"):
+        if not inner.is_dir():
+            parts = _images_in(str(path), zarr.open(path, mode="r"))
+            raise SeveralImagesError.of(f"{path} has no part {wanted.part!r}", parts)
+        node = zarr.open(inner, mode="r")
+        if isinstance(node, zarr.Group):
+            return of_node(str(path) if inner == path else f"{path}:/{wanted.part}", node, wanted)
+        # A level is placed by the group above it.
+        for parent in inner.absolute().parents[:2]:
+            if any((parent / name).exists() for name in (".zgroup", "zarr.json")):
+                group, level = (
+                    zarr.open_group(parent, mode="r"),
+                    inner.absolute().relative_to(parent),
+                )
+                if str(level) in (paths := _level_paths(group)):
+                    finest, *coarser = _levels(str(path), group, wanted)
+                    return [finest, *coarser][paths.index(str(level))]
+    return replace(open_array(path, node, wanted), format="Zarr array")
+
+
+def of_node(name: str, group: Any, wanted: Wanted) -> Source:
+    """A group that is an image, or holds just one."""
+    with warnings.catch_warnings(action="ignore"):
+        if not _level_paths(group):
+            parts = _images_in(name, group)
+            if not parts:
+                raise InputError(f"{name} is a Zarr group with no image in it; give an OME-Zarr")
+            if len(parts) > 1:
+                raise SeveralImagesError.of(f"{name} holds {len(parts)} images", parts)
+            group = group[next(iter(parts)).removeprefix(_prefix(name))]
+            if hasattr(group, "shape"):
+                return replace(open_array(name, group, wanted), format="Zarr array")
+        finest, *coarser = _levels(name, group, wanted)
+    return replace(finest, pyramid=tuple(coarser))
+
+
+def _prefix(name: str) -> str:
+    return f"{name}/" if ":/" in name else f"{name}:/"
+
+
+def _images_in(name: str, node: Any, within: str = "", depth: int = _DEEPEST) -> dict[str, str]:
+    """The images and bare arrays below a group; or, if it is an image, its levels."""
+    if hasattr(node, "shape"):
+        return {_prefix(name) + within.rstrip("/"): sized(node.shape)}
+    if paths := _level_paths(node):
+        shapes = {
+            within or path: sized(node[path].shape) for path in paths[: 1 if within else None]
+        }
+        return {_prefix(name) + path.rstrip("/"): shape for path, shape in shapes.items()}
+    found: dict[str, str] = {}
+    for key, child in sorted(node.members()) if depth else ():
+        found |= _images_in(name, child, f"{within}{key}/", depth - 1)
+    return found
+
+
+def _metadata(group: Any) -> dict[str, Any]:
+    """Version 0.5 keeps it under one key."""
+    attributes = dict(group.attrs)
+    return dict(attributes.get("ome") or attributes)
+
+
+def _level_paths(group: Any) -> list[str]:
+    (first, *_) = _metadata(group).get("multiscales") or [{"datasets": []}]
+    return [str(each["path"]) for each in first["datasets"]]
+
+
+def _levels(name: str, group: Any, wanted: Wanted) -> list[Source]:
+    metadata = _metadata(group)
+    image = metadata["multiscales"][0]
+    arrays = [group[path] for path in _level_paths(group)]
+    axes = _axes(name, image.get("axes") or "tczyx"[-arrays[0].ndim :], arrays[0].shape)
+    letters = "".join(axis.letter for axis in axes)
+    count = dict(zip(letters, arrays[0].shape, strict=True)).get("c", 1)
+    stated = [
+        str(each.get("label") or "") for each in metadata.get("omero", {}).get("channels", ())
+    ]
+    legend = Legend(
+        channel_names(stated, count) if count > 1 else (),
+        dialect="0.5" if group.metadata.zarr_format == 3 else "0.4",
+        axes=letters,
+    )
+    levels: list[Source] = []
+    for array, level in zip(arrays, image["datasets"], strict=True):
+        steps = [*level.get("coordinateTransformations", ())]
+        if not steps:  # before version 0.4, only the shapes tell
+            steps = [{"type": "scale", "scale": np.divide(arrays[0].shape, array.shape)}]
+        scale, offset = _composed(
+            name, steps + image.get("coordinateTransformations", []), len(axes)
+        )
+        source = _level(name, array, axes, scale, offset, arrays[0].shape, wanted)
+        source.legend, source.format = (
+            legend,
+            f"OME-Zarr {metadata.get('version') or image.get('version') or legend.dialect}",
+        )
+        if levels:
+            source.geometry = replace(source.geometry, full=levels[0].geometry)
+        levels.append(source)
+    return levels
+
+
+def _axes(name: str, stated: Sequence[Any], shape: Sequence[int]) -> list[_Axis]:
+    """Axes of space that are named x, y and z may come in any order; others count back from x."""
+    axes = [{"name": each} if isinstance(each, str) else each for each in stated]
+    names = [str(each["name"]).lower() for each in axes]
+    kinds = [
+        each.get("type")
+        or {"t": "time", "x": "space", "y": "space", "z": "space"}.get(own, "channel")
+        for each, own in zip(axes, names, strict=True)
+    ]
+    spatial = [own for own, kind in zip(names, kinds, strict=True) if kind == "space"]
+    space = iter(spatial if set(spatial) == set("xyz"[: len(spatial)]) else "zyx"[-len(spatial) :])
+    letters = [next(space, "?") if kind == "space" else _LETTERS.get(kind, "c") for kind in kinds]
+    if len(set(letters)) != len(shape) or len(letters) != len(shape) or len(spatial) not in (2, 3):
+        raise InputError(
+            f"{name} has the axes {', '.join(names)} for an array of {sized(shape)}; it needs two "
+            "or three of space, and may have one each of time and channels"
+        )
+    return [_Axis(a, str(each.get("unit") or "")) for a, each in zip(letters, axes, strict=True)]
+
+
+def _composed(name: str, steps: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
+    scale, offset = np.ones(ndim), np.zeros(ndim)
+    for step in steps:
+        kind = step["type"]
+        if kind != "identity" and (kind not in ("scale", "translation") or kind not in step):
+            raise InputError(
+                f"{name} is placed by a transformation of the type {kind!r} that is not read; "
+                "save it with a scale and a translation given as numbers"
+            )
+        numbers = np.array(step.get(kind, [0.0] * ndim), float).reshape(ndim)
+        scale, offset = (
+            (scale * numbers, offset * numbers) if kind == "scale" else (scale, offset + numbers)
+        )
+    return scale, offset
+
+
+def _level(
+    name: str,
+    array: Any,
+    axes: list[_Axis],
+    scale: Array,
+    offset: Array,
+    finest: Sequence[int],
+    wanted: Wanted,
+) -> Source:
+    if array.dtype.kind not in "biufc" or array.ndim != len(axes):
+        raise InputError(
+            f"{name} has a level of {sized(array.shape)} {array.dtype} that does not fit its axes"
+        )
+    letters = [axis.letter for axis in axes]
+    sizes = dict(zip(letters, array.shape, strict=True))
+    # In the order z, y, x, whatever the array's.
+    kept = [letters.index(a) for a in "zyx" if a in letters and finest[letters.index(a)] > 1]
+    shape = tuple(array.shape[axis] for axis in kept)
+    if len(shape) < 2 or min(array.shape) < 1 or prod(shape) > MOST_VOXELS:
+        check_shape(name, squeezed(shape) if min(array.shape) else array.shape)
+    stated = [axes[axis].unit for axis in kept]
+    unit = stated[-1] if units.length_unit(stated[-1]) else ""
+    sides = np.array([units.millimetres(each) or units.millimetres(unit) or 1.0 for each in stated])
+    steps, is_given = scale[kept] * sides, False
+    if not unit and wanted.spacing is not None:
+        given = plain_geometry(name, tuple(finest[axis] for axis in kept), wanted.spacing).spacing
+        steps, is_given = given * np.divide([finest[axis] for axis in kept], shape), True
+    matrix = np.diag([*steps, 1.0])
+    matrix[:-1, -1] = (steps - given) / 2 if is_given else offset[kept] * sides
+    matrix[:-1] = matrix[-2::-1].copy()
+    if not (np.isfinite(matrix).all() and np.abs(steps).min() > 1e-15):
+        raise InputError(f"{name} has a scale of {scale.tolist()}; correct its metadata")
+    calibration = Calibration(tuple((np.abs(steps) / sides[-1]).tolist()), unit)
+
+    def blocks(box: Box, volumes: Sequence[int]) -> Iterator[Array]:
+        for volume in volumes:
+            own: dict[str, Any] = dict(zip("tc", divmod(volume, sizes.get("c", 1)), strict=True))
+            own |= {letters[axis]: side for axis, side in zip(kept, box, strict=True)}
+            values = array[tuple(own.get(letter, 0) for letter in letters)]
+            yield values.transpose(np.argsort(np.argsort(kept)))
+
+    time = letters.index("t") if "t" in letters else None
+    return Source(
+        Geometry(shape, matrix, "microscopy", calibration=calibration),
+        blocks,
+        sizes.get("t", 1),
+        frame_seconds=1.0
+        if time is None
+        else float(scale[time]) * (units.seconds(axes[time].unit) or 1),
+        sized_by="--spacing" if is_given else "its OME metadata",
+        in_pieces=True,
+    )

@@ -1,0 +1,165 @@
+"""An image too large to hold, carried a box at a time from only the cells that each box needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis.mapping import Mapping
+from parareg.analysis.points import lattice, tabulate, transform, within
+from parareg.io.geometry import Geometry
+from parareg.io.images import Image
+from parareg.io.images.image import plain
+from parareg.io.source import reading
+from parareg.settings.tuning import images as tuning
+from parareg.spectral.field import Box, Field, Layout, Shape
+from parareg.spectral.ranks import SELF, Array, agreed, on_root
+from parareg.spectral.sampler import Interpolation, Sampler
+
+# Cells beyond a point that its value depends on. A spline's prefilter reaches far.
+_REACH = {"nearest": 0, "linear": 0, "cubic": 18}
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """Pulls `image` onto `target`. Every public method is collective."""
+
+    mapping: Mapping
+    image: Image
+    target: Geometry
+    interpolation: Interpolation
+    fill: float | None  # None for the image's background
+
+    def stored_type(self) -> np.dtype[Any]:
+        """The type of the image's values."""
+        first = (slice(0, 1),) * self.target.ndim
+        return on_root(self.image.comm, lambda: self._read(first, 0).dtype)
+
+    def pieces(self, frame: int, dtype: np.dtype[Any]) -> Callable[[Box], Array]:
+        """A collective function that gives one frame's values in a box, with its channels first."""
+        comm, count = self.image.comm, len(self.image.source.legend.channels) or 1
+        volumes = range(frame * count, (frame + 1) * count)
+        backgrounds = on_root(comm, lambda: [self._background(volume) for volume in volumes])
+
+        def piece(box: Box) -> Array:
+            shape = tuple(side.stop - side.start for side in box)
+            local = self._window(box)
+            with agreed(comm):
+                if local is None:
+                    found = [np.empty((1, *shape), dtype)]
+                else:
+                    indices = self._origins(local, box, shape)
+                    found = [
+                        rounded(self._sampled(indices, *each, dtype), dtype)
+                        for each in zip(volumes, backgrounds, strict=True)
+                    ]
+            return np.concatenate(found)
+
+        return piece
+
+    def _window(self, box: Box) -> Mapping | None:
+        """The part of the map that covers a box, on this rank alone. Collective."""
+        grid, is_empty = self.mapping.geometry, box[0].start == box[0].stop
+        corners = np.array(list(product(*((side.start, side.stop - 1) for side in box))), float)
+        cells = _around(transform(inv(grid.matrix) @ self.target.matrix, corners.T), grid.shape, 0)
+        wanted = [np.arange(side.start, side.start if is_empty else side.stop) for side in cells]
+        values = self.mapping.displacement.fetch(wanted)
+        if is_empty:
+            return None
+        geometry = Geometry(values.shape[1:], _from(grid.matrix, cells))
+        return Mapping(_local(values), geometry, self.mapping.linear)
+
+    def _origins(self, local: Mapping, box: Box, shape: Shape) -> Array:
+        """For each cell of a box, the indices in the image that it is carried from."""
+        layout, carry = Layout.slabs(SELF, shape), local.point_map()
+        to_world, to_image = _from(self.target.matrix, box), inv(self.image.geometry.matrix)
+
+        def at(rows: slice) -> Array:
+            return transform(to_image, carry(lattice(layout, to_world, rows)))
+
+        return tabulate(layout, at, float, (len(shape),)).values
+
+    def _sampled(
+        self, indices: Array, volume: int, background: Array, dtype: np.dtype[Any]
+    ) -> Array:
+        """The (samples, ...) values at some indices, in halves if they spread over too much."""
+        shape = self.image.geometry.shape
+        box = _around(indices, shape, _REACH[self.interpolation])
+        is_wide = prod(side.stop - side.start for side in box) > tuning.MOST_VOXELS_AT_ONCE
+        if is_wide and max(indices.shape[1:]) > 8:
+            axis = 1 + int(np.argmax(indices.shape[1:]))
+            halves = np.array_split(indices, 2, axis)
+            return np.concatenate(
+                [self._sampled(h, volume, background, dtype) for h in halves], axis
+            )
+        block, column = self._read(box, volume), (-1, *(1,) * len(shape))
+        if self.interpolation == "nearest":
+            block = block.astype(dtype, copy=False)
+        elif block.dtype.kind == "f":  # interpolation would spread NaN
+            block = np.where(np.isfinite(block), block, background.reshape(column))
+        sample = Sampler(_local(np.ascontiguousarray(block)), self.interpolation)
+        start = np.reshape([side.start for side in box], column)
+
+        def at(rows: slice) -> Array:
+            values = sample(indices[:, rows] - start)
+            outside = ~within(shape, indices[:, rows])
+            values[:, outside] = background[:, None] if self.fill is None else self.fill
+            return values
+
+        return tabulate(
+            Layout.slabs(SELF, indices.shape[1:]), at, sample.dtype, (len(block),)
+        ).values
+
+    def _read(self, box: Box, volume: int) -> Array:
+        """With an axis of samples first, even if there is only one."""
+        with reading(self.image.name):
+            (block,) = self.image.source.blocks(box, [volume])
+        return plain(block if block.ndim > len(box) else block[None])
+
+    def _background(self, volume: int) -> Array:
+        """Each sample's median on the border, near the corners: all of it is much to read."""
+        ends = [
+            (
+                (slice(0, min(tuning.CORNER_CELLS, size)), 0),
+                (slice(max(size - tuning.CORNER_CELLS, 0), size), -1),
+            )
+            for size in self.image.geometry.shape
+        ]
+        faces = []
+        for corner in product(*ends):
+            block = self._read(tuple(side for side, _ in corner), volume)
+            faces += [
+                block.take(end, 1 + a).reshape(len(block), -1) for a, (_, end) in enumerate(corner)
+            ]
+        rims = [np.sort(rim[np.isfinite(rim)]) for rim in np.hstack(faces)]
+        return np.array([rim[(len(rim) - 1) // 2] if len(rim) else 0 for rim in rims], block.dtype)
+
+
+def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Interpolated values in an integer type; for any other type, as they are."""
+    if dtype.kind not in "iu" or values.dtype == dtype:
+        return values
+    limits, whole = np.iinfo(dtype), np.rint(values)
+    whole[np.isnan(whole)] = 0
+    return np.asarray(np.clip(whole, limits.min, limits.max, out=whole), dtype)
+
+
+def _around(indices: Array, shape: Shape, reach: int) -> Box:
+    """The cells of a grid that surround some continuous indices, or lie nearest to them."""
+    axes, last = tuple(range(1, indices.ndim)), np.subtract(shape, 1)
+    low = np.clip(np.floor(indices.min(axes)) - reach, 0, last).astype(int)
+    high = np.clip(np.ceil(indices.max(axes)) + reach, 0, last).astype(int)
+    return tuple(map(slice, low.tolist(), (high + 1).tolist()))
+
+
+def _from(matrix: Array, box: Box) -> Array:
+    """A grid's matrix, for indices that count from a box's first cell."""
+    return np.column_stack([matrix[:, :-1], matrix @ [*(side.start for side in box), 1]])
+
+
+def _local(values: Array) -> Field:
+    return Field(Layout.slabs(SELF, values.shape[1:]), values)

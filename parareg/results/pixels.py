@@ -1,0 +1,51 @@
+"""Between two pictures, users' fields and transforms count pixels, whatever the voxel sizes."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis.points import lattice, tabulate, transform
+from parareg.io.geometry import Geometry
+from parareg.io.placed import Placed
+from parareg.results.pair_map import PairMap
+from parareg.spectral.ranks import Array
+
+_ON_THE_FIXED_GRID = ("jacobian", "foreground", "warped")
+
+
+def as_exported(pair_map: PairMap) -> PairMap:
+    """The same map in the world of users' files. The Jacobian stays that of true volumes."""
+    fixed, moving = pair_map.fixed, pair_map.moving
+    if not (fixed.in_pixels or moving.in_pixels):
+        return pair_map
+
+    def placed(name: str) -> Placed:
+        own = pair_map.placed(name)
+        if name in ("displacement", "inverse_displacement"):
+            return _displacement(own, moving if name == "displacement" else fixed)
+        return Placed(own.field, fixed.as_exported) if name in _ON_THE_FIXED_GRID else own
+
+    linear = to_exported(moving) @ pair_map.linear @ inv(to_exported(fixed))
+    return replace(
+        pair_map, fixed=fixed.as_exported, moving=moving.as_exported, linear=linear, placed=placed
+    )
+
+
+def to_exported(geometry: Geometry) -> Array:
+    """The matrix from the world in which an image is matched to that of users' files."""
+    if not geometry.in_pixels:
+        return np.eye(geometry.ndim + 1)
+    return np.asarray(geometry.as_exported.matrix @ inv(geometry.matrix))
+
+
+def _displacement(own: Placed, other: Geometry) -> Placed:
+    (field, grid), to_pixels = own, to_exported(other)
+
+    def at(rows: slice) -> Array:
+        ends = lattice(field.layout, grid.matrix, rows) + field.values[:, rows]
+        return transform(to_pixels, ends) - lattice(field.layout, grid.as_exported.matrix, rows)
+
+    return Placed(
+        tabulate(field.layout, at, field.values.dtype, field.components), grid.as_exported
+    )
