@@ -3,6 +3,8 @@
 import csv
 import io
 import re
+from collections.abc import Callable
+from typing import Any
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +20,8 @@ _DELIMITERS = ",;\t|"
 _AXIS = re.compile(r"#?\s*([a-z])(?:[ _]*[(\[]?(mm|px|pixels?)[)\]]?)?")
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or a number of thousands
+_SUMMARIES: dict[str, Callable[..., Any]] = {"total": np.sum, "sum": np.sum, "mean": np.mean, "average": np.mean}
+_MOST_SUMMARY_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,7 @@ def read(path: Path, ndim: int) -> PointSet:
     table = _Table(header, rows, columns, delimiter, _decimal_mark(numbers, delimiter))
     coordinates = np.array([float(cell.replace(",", ".")) for _, cell in numbers])
     coordinates = coordinates.reshape(len(rows), -1)
+    _refuse_totals(rows, coordinates, [where for where, _ in numbers[:: len(columns.places)]])
     coordinates[:, -1] -= columns.last_from
     return PointSet(coordinates, columns.axes, table.rewritten, columns.reason)
 
@@ -134,6 +139,7 @@ def _named_axes(where: str, header: list[str], ndim: int) -> _Columns | None:
 
 
 def _of_napari(where: str, names: list[str], ndim: int) -> _Columns | None:
+    names = [re.sub(r"^axis[ _]?(?=\d)", "axis-", name) for name in names]
     count = next(axis for axis in range(len(names) + 1) if f"axis-{axis}" not in names)
     if count < 2:
         return None
@@ -154,6 +160,15 @@ def _places(where: str, names: list[str], wanted: list[str]) -> list[int]:
                 f"a {len(wanted)}D result needs one each of {', '.join(wanted)}"
             )
     return [names.index(name) for name in wanted]
+
+
+def _refuse_totals(rows: list[list[str]], coordinates: Array, places: list[str]) -> None:
+    """A spreadsheet's sum or ImageJ's summary below the points would pass for one more of them."""
+    for count in range(max(2, len(rows) - _MOST_SUMMARY_ROWS), len(rows)):
+        for word in {cell.strip(" :").lower() for cell in rows[count]} & _SUMMARIES.keys():
+            summary = _SUMMARIES[word](coordinates[:count], axis=0)
+            if np.allclose(coordinates[count], summary, rtol=1e-3, atol=1e-2):
+                raise InputError(f"{places[count]} is the {word} of the points above it; remove it")
 
 
 def _decimal_mark(numbers: list[tuple[str, str]], delimiter: str) -> str:

@@ -36,6 +36,7 @@ NEAR_MISSES = {
     "x is '1.234,5', not a plain number": "x;y\n1.234,5;2\n",
     "another mark than the other numbers": "x;y\n1,5;2.5\n",
     "may be a decimal or thousands": 'x,y\n"1,234",2\n',
+    "line 4 is the total of the points": "n,x,y\na,1,2\nb,3,4\nTotal,4,6\n",
     "mend its quotes": 'name,x,y\n"tip,1,2\n',
 }
 
