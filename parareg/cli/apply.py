@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--interpolation", metavar="KIND", help="linear (the default), cubic or nearest")
     add("--fill", metavar="X", type=float, help="the value outside; by default the background")
     add("--ras", action="store_true", help="points that name no axes are in RAS, not LPS")
+    add("--calibrated", action="store_true", help="ImageJ's X and Y are in the image's unit")
 
 
 def run(args: argparse.Namespace, comm: Comm) -> int:
@@ -53,8 +54,9 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
         if given:
             raise InputError(f"--{min(given)} is for images, but {args.input} holds points")
         _carry_points(result, args)
-    elif args.ras:
-        raise InputError(f"--ras is for points, but {args.input} is an image")
+    elif args.ras or args.calibrated:
+        flag = "--ras" if args.ras else "--calibrated"
+        raise InputError(f"{flag} is for points, but {args.input} is an image")
     else:
         result.warp(args.input, inverse=args.inverse, output=args.output, **given)
     if comm.rank == 0:
@@ -64,7 +66,14 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
 
 def _carry_points(result: Result, args: argparse.Namespace) -> None:
     source, target = Path(args.input), Path(args.output)
-    carried = carry_file(result.pair_map, source, target, inverse=args.inverse, ras=args.ras)
+    carried = carry_file(
+        result.pair_map,
+        source,
+        target,
+        inverse=args.inverse,
+        ras=args.ras,
+        calibrated=args.calibrated,
+    )
     if result.comm.rank == 0:
         print(
             f"Read {carried.count} point{'s' * (carried.count != 1)} in {carried.convention}"

@@ -11,6 +11,7 @@ from parareg.errors import InputError
 from parareg.io.points import world_points
 from parareg.results.carrying import warn
 from parareg.results.pair_map import PairMap
+from parareg.results.pixels import to_exported
 from parareg.results.points import carry_world
 from parareg.spectral.ranks import Array
 
@@ -36,8 +37,11 @@ def landmark_errors(pair_map: PairMap, fixed: Any, moving: Any, *, ras: bool) ->
             f"{names['moving']}; give the same landmarks, in the same order"
         )
     end = comm.bcast(carry_world(pair_map, start.copy(), inverse=True))
-    grid = pair_map.moving
-    counts_cells = grid.kind != "medical" and set(grid.spacing) == {1}
+    # Pictures are compared in their pixels, whatever voxel sizes they were matched with.
+    grid = pair_map.moving.finest
+    start = transform(to_exported(pair_map.fixed.finest), start)
+    goal, end = (transform(to_exported(grid), points) for points in (goal, end))
+    counts_cells = not grid.is_placed and set(grid.as_exported.spacing) == {1}
     return {
         "count": start.shape[1],
         "unit": "pixels" if counts_cells else "mm",

@@ -2,8 +2,11 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
+from numpy.linalg import inv
 
 from parareg.analysis.composition import Link, backwards
 from parareg.errors import InputError
@@ -12,6 +15,7 @@ from parareg.io.hdf5 import checksum
 from parareg.io.placed import Placed
 from parareg.io.transforms import Context, read_transform
 from parareg.results.folder import RESULT
+from parareg.results.pixels import to_exported
 from parareg.results.result import Result, load
 from parareg.spectral.ranks import Array, Comm, on_root
 
@@ -26,6 +30,7 @@ class Step:
     fixed: Geometry | None = None
     moving: Geometry | None = None
     is_linear: bool = False
+    images: tuple[str | None, ...] = (None, None)  # the digests of a run's fixed and moving one
 
     @classmethod
     def of_result(cls, name: str, result: Result) -> "Step":
@@ -33,7 +38,8 @@ class Step:
         link = Link.known(result.linear, result.mapping, lambda: result.mapping(inverse=True))
         keys = ("fingerprints", "objective_rel", "jacobian")
         mark = _digest([result.summary[key] for key in keys])
-        return cls(name, [link], mark, result.fixed, result.moving)
+        images = tuple(map(result.summary["fingerprints"].get, ("fixed image", "moving image")))
+        return cls(name, [link], mark, result.fixed, result.moving, images=images)
 
     @classmethod
     def of_file(cls, name: str, ndim: int | None, comm: Comm, context: Context) -> "Step":
@@ -49,14 +55,15 @@ class Step:
         cls, name: str, comm: Comm, fixed: Geometry, moving: Geometry, convention: str | None
     ) -> "Step":
         """A result or a file, as the map of a pair of images."""
-        if not is_result(name, comm):
-            return cls.of_file(name, fixed.ndim, comm, Context(convention, fixed, moving))
-        step = cls.of_result(name, load(name, comm=comm))
+        if is_result(name, comm):
+            step = cls.of_result(name, load(name, comm=comm))
+        else:
+            step = cls.of_file(name, fixed.ndim, comm, Context(convention, fixed, moving))
         if step.ndim != fixed.ndim:
             raise InputError(
                 f"{name} holds a {step.ndim}D result, but the images are {fixed.ndim}D"
             )
-        return step
+        return replace(step, links=linked([step], fixed, moving), fixed=fixed, moving=moving)
 
     @property
     def ndim(self) -> int:
@@ -66,7 +73,35 @@ class Step:
     def inverted(self) -> "Step":
         """The step that undoes this one."""
         links, mark = backwards(self.links), f"inverse of {self.fingerprint}"
-        return Step(self.name, links, mark, self.moving, self.fixed, self.is_linear)
+        return Step(
+            self.name, links, mark, self.moving, self.fixed, self.is_linear, self.images[::-1]
+        )
+
+
+def linked(chain: list[Step], fixed: Geometry, moving: Geometry) -> list[Link]:
+    """All links from one grid's world to the other's, with any changes of unit between steps."""
+    lefts = [fixed, *(step.moving for step in chain)]
+    rights = [*(step.fixed for step in chain), moving]
+    links, same = list[Link](), np.eye(fixed.ndim + 1)
+    for left, right, after in zip(
+        lefts, rights, [*(step.links for step in chain), []], strict=True
+    ):
+        if (left or right) and not np.allclose(matrix := bridge(left, right), same, 0, 1e-9):
+            links.append(Link.of(matrix))
+        links += after
+    return links
+
+
+def bridge(left: Geometry | None, right: Geometry | None) -> Array:
+    """From one world of a space to another. None is that of users' files, which counts pixels."""
+    if left is None or right is None:
+        known = left or right
+        assert known
+        return to_exported(known) if left else inv(to_exported(known))
+    one, other = left.finest, right.finest
+    if (one.shape, one.kind) == (other.shape, other.kind) and not one.is_placed:
+        return other.matrix @ inv(one.matrix)  # two runs may give it different voxel sizes
+    return inv(to_exported(right)) @ to_exported(left)
 
 
 def is_result(name: str | os.PathLike[str], comm: Comm) -> bool:

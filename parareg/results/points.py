@@ -44,7 +44,7 @@ def carry_points(
 
 
 def carry_file(
-    pair_map: PairMap, source: Path, target: Path, *, inverse: bool, ras: bool
+    pair_map: PairMap, source: Path, target: Path, *, inverse: bool, ras: bool, calibrated: bool
 ) -> Carried:
     """Write the points or the surface in `source` to `target`, in the same form."""
     comm, home = pair_map.comm, pair_map.fixed if inverse else pair_map.moving
@@ -52,7 +52,7 @@ def carry_file(
 
     def read() -> Convention:
         nonlocal given
-        given, convention = open_points(source, home.ndim, ras=ras)
+        given, convention = open_points(source, home.ndim, ras=ras, calibrated=calibrated)
         check_same_form(source, target)
         return convention
 
@@ -62,7 +62,7 @@ def carry_file(
     with agreed(comm):
         content = given.rewritten(moved, outside)
     write_bytes(target, content, comm)
-    for message in given.warnings:
+    for message in [*given.warnings, *convention.doubts(source, home)] * (comm.rank == 0):
         warnings.warn(message, PararegWarning, stacklevel=2)
     count, lost = comm.bcast((len(moved), int(outside.sum())))
     assumed = convention.axes == "unsaid" and home.kind == "medical"

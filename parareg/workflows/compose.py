@@ -3,17 +3,14 @@
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext, suppress
-from itertools import pairwise
 from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.linalg import inv
 
 from parareg.analysis.composition import Link, backwards, followed_by, linear_of, unmoved
 from parareg.analysis.jacobian import regularity
 from parareg.analysis.mapping import resampled
-from parareg.analysis.points import transform, within
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image, ImageLike, open_image
@@ -22,15 +19,15 @@ from parareg.io.transforms import Context
 from parareg.prepare.notes import Notes
 from parareg.results.carrying import placement, warped_image
 from parareg.results.folder import CHECKPOINT, DISPLACEMENT, INVERSE, LINEAR, RESULT, claimed
-from parareg.results.links import Step, is_result
+from parareg.results.links import Step, is_result, linked
 from parareg.results.reporting import reopened
 from parareg.results.result import Result, load
+from parareg.results.spaces import check_order, end_grids
 from parareg.results.store import FORMAT_VERSION
 from parareg.settings.request import Request
-from parareg.settings.tuning import chains as tuning
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field
-from parareg.spectral.ranks import WORLD, Array, Comm, agreed, ending_all_ranks, on_root
+from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks, on_root
 from parareg.version import __version__
 
 StepLike: TypeAlias = str | os.PathLike[str] | Result
@@ -90,9 +87,9 @@ def compose(
         first = _end("fixed", fixed, results[0], 0 in turned, comm)
         last = _end("moving", moving, results[-1], len(given) - 1 in turned, comm)
         chain = _steps(given, results, turned, (first, last), transform_convention, comm)
-        _check_order(chain, results, turned, notes)
-        links = _links(chain)
-        grids = _grids(chain, first.grid, last.grid, notes)
+        check_order(chain, notes)
+        grids = end_grids(chain, first.grid, last.grid, notes)
+        links = linked(chain, *grids)
         with clock.phase("maps"):
             fields, record = _tabulated(links, grids, last.image, comm, notes)
             fields["foreground"] = _foreground(None if 0 in turned else results[0], fields)
@@ -197,75 +194,6 @@ def _steps(
     return [steps[i] for i in range(len(given))]
 
 
-def _check_order(
-    chain: list[Step], results: list[Result | None], turned: set[int], notes: Notes
-) -> None:
-    """Refuse neighbours that are of different spaces, and warn of those that seem to be."""
-
-    def images(i: int) -> list[str | None]:
-        digests = result.summary["fingerprints"] if (result := results[i]) else {}
-        return [digests.get(f"{side} image") for side in _OTHER][:: -1 if i in turned else 1]
-
-    remedy = "each step's moving space must be the next one's fixed space, so check their order"
-    for i, (one, other) in enumerate(pairwise(chain)):
-        (start, left), (right, end) = images(i), images(i + 1)
-        if None not in (left, right) and left != right and {start, left} & {right, end}:
-            notes.warn(
-                f"{one.name} and {other.name} share an image, but not where they meet: "
-                f"{remedy}, or use --invert"
-            )
-        grids = one.moving, other.fixed
-        if one.moving and other.fixed and not _overlap(one.moving, other.fixed, _bridge(*grids)):
-            raise InputError(f"{one.name} and {other.name} do not meet: {remedy}")
-
-
-def _links(chain: list[Step]) -> list[Link]:
-    links = list(chain[0].links)
-    for one, other in pairwise(chain):
-        bridge = _bridge(one.moving, other.fixed)
-        links += [] if bridge is None else [Link.of(bridge)]
-        links += other.links
-    return links
-
-
-def _bridge(left: Geometry | None, right: Geometry | None) -> Array | None:
-    """Two runs may have given one picture or array different voxel sizes."""
-    if left is None or right is None or left.shape != right.shape or left.same_grid(right):
-        return None
-    if left.kind != right.kind or left.kind not in ("picture", "array"):
-        return None
-    return right.matrix @ inv(left.matrix)
-
-
-def _overlap(one: Geometry, other: Geometry, matrix: Array | None) -> bool:
-    """Whether a fair share of either grid lies in the other, under `matrix`."""
-    to_other = inv(other.matrix) @ (one.matrix if matrix is None else matrix @ one.matrix)
-    shares = (np.indices((8,) * one.ndim) + 0.5).reshape(one.ndim, -1) / 8
-    return any(
-        within(b.shape, transform(m, shares * np.c_[list(a.shape)] - 0.5)).mean()
-        > tuning.LEAST_SHARED_VIEW
-        for a, b, m in ((one, other, to_other), (other, one, inv(to_other)))
-    )
-
-
-def _grids(
-    chain: list[Step], fixed: Geometry | None, moving: Geometry | None, notes: Notes
-) -> tuple[Geometry, Geometry]:
-    """The chain's two grids. An end that has none borrows the nearest, if that fits."""
-    known = [grid for step in chain for grid in (step.fixed, step.moving)]
-    known = [fixed or known[0], *known[1:-1], moving or known[-1]]
-    found = [grid for grid in known if grid]
-    if not found:
-        raise InputError("no step has a grid of its own; give images with --fixed and --moving")
-    for side, own, step in (("fixed", known[0], chain[0]), ("moving", known[-1], chain[-1])):
-        if own is None:
-            problem, remedy = f"{step.name} has no {side} grid", f"give an image with --{side}"
-            if not _overlap(found[0], found[-1], linear_of(_links(chain))):
-                raise InputError(f"{problem}, and no other step's lies there; {remedy}")
-            notes.warn(f"{problem}, so the nearest in the chain is taken; to choose, {remedy}")
-    return found[0], found[-1]
-
-
 def _tabulated(
     links: list[Link],
     grids: tuple[Geometry, Geometry],
@@ -286,8 +214,8 @@ def _tabulated(
         "inverse_displacement": Placed(inverse.displacement, grids[1]),
         "jacobian": Placed(measured.determinant, grids[0]),
     }
-    if moving and moving.geometry.same_grid(grids[1]):
-        fields["warped"] = Placed(warped_image(moving, forward), grids[0])
+    if moving and moving.geometry.shape == grids[1].shape and not moving.source.legend.channels:
+        fields["warped"] = Placed(warped_image(moving.on(grids[1]), forward), grids[0])
     folds = f"the composed map folds at {measured.folds} voxels; check each step's Jacobian"
     return fields, {
         "ranks": comm.size,

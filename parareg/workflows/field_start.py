@@ -12,6 +12,7 @@ from parareg.analysis.composition import Link, backwards, followed_by, unmoved
 from parareg.analysis.jacobian import regularity
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
+from parareg.linear.landmarks import Landmarks
 from parareg.prepare.notes import Notes
 from parareg.prepare.reading import Prepared
 from parareg.prepare.scan import Mask
@@ -23,8 +24,8 @@ from parareg.spectral.field import Field
 from parareg.spectral.ranks import anywhere
 
 # The first three promise something of the whole map, which the start may have broken already.
-# The others lie in the moving space, which the solver does not see.
-_EXCLUDED = ("jacobian_bounds", "incompressible", "search_beta", "moving_points", "also")
+# The last lies in the moving space, which the solver does not see.
+_EXCLUDED = ("jacobian_bounds", "incompressible", "search_beta", "also")
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,15 @@ class FieldStart:
                 "grid; give the map from fixed to moving points, for these two images"
             )
         return replace(prepared, moving=moved)
+
+    def guiding(self, landmarks: Landmarks | None) -> Landmarks | None:
+        """The landmarks, with the moving ones where `pulled` has brought them."""
+        if landmarks is None:
+            return None
+        points = landmarks.moving
+        for link in backwards(self.step.links):
+            points = link.forward()(points)
+        return replace(landmarks, moving=points)
 
     def completed(self, solved: Solved, notes: Notes) -> Solved:
         """The whole map: the solver's, and then the start."""

@@ -1,11 +1,12 @@
 """Points and surfaces of any format, each written back in its own form."""
 
 import os
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from parareg.errors import InputError
+from parareg.errors import InputError, PararegWarning
 from parareg.io.geometry import Geometry
 from parareg.io.points.conventions import Convention
 from parareg.io.points.formats import check_same_form, holds_points, read_points
@@ -42,6 +43,8 @@ def world_points(
     def read() -> WorldPoints:
         points, convention = open_points(source, geometry.ndim, ras=ras, role=role)
         convention.require_patient(geometry)
+        for message in convention.doubts(source, geometry):
+            warnings.warn(message, PararegWarning, stacklevel=2)
         matrix = convention.to_world(geometry)[: geometry.ndim]
         world = points.coordinates @ matrix[:, :-1].T + matrix[:, -1]
         return WorldPoints(world, convention.describe(geometry))
@@ -50,12 +53,12 @@ def world_points(
 
 
 def open_points(
-    source: Any, ndim: int, *, ras: bool = False, role: str = "points"
+    source: Any, ndim: int, *, ras: bool = False, calibrated: bool = False, role: str = "points"
 ) -> tuple[PointSet, Convention]:
     """The points in a file or an array, and what their coordinates mean. Not collective."""
     if isinstance(source, str | os.PathLike):
         points = read_points(source, ndim, ras=ras)
-        return points, Convention.of(points, source, ras=ras)
+        return points, Convention.of(points, source, ras=ras, calibrated=calibrated)
     try:
         given = np.asarray(source, float)
     except (TypeError, ValueError):

@@ -19,16 +19,24 @@ class Convention:
     columns: int
     reason: str = ""
     asked: bool = False  # RAS by the user's word, which concerns medical images alone
+    from_imagej: bool = False
+    calibrated: bool = False  # ImageJ's X and Y are in the image's unit, not in pixels
 
     @classmethod
-    def of(cls, points: PointSet, name: object, *, ras: bool) -> "Convention":
-        """The file's own, or RAS if it has none and the user says so."""
+    def of(
+        cls, points: PointSet, name: object, *, ras: bool, calibrated: bool = False
+    ) -> "Convention":
+        """The file's own, or what the user says where it has none."""
         columns = points.coordinates.shape[1]
+        if calibrated and (ras or not points.from_imagej):
+            raise InputError(
+                f"--calibrated is for ImageJ's tables, without --ras; leave it out for {name}"
+            )
         if ras and points.axes == "unsaid":
             return cls("ras", columns, "as --ras says", asked=True)
         if ras and points.axes != "ras":
             raise InputError(f"{name} is not in RAS, {points.reason}; leave out --ras")
-        return cls(points.axes, columns, points.reason)
+        return cls(points.axes, columns, points.reason, False, points.from_imagej, calibrated)
 
     def require_patient(self, *images: Geometry) -> None:
         """Refuse --ras where it would change nothing."""
@@ -36,41 +44,68 @@ class Convention:
             raise InputError("--ras is for medical images; these have no patient's axes")
 
     def to_world(self, geometry: Geometry) -> Array:
-        """The homogeneous matrix to LPS millimetres."""
-        ndim, size = geometry.ndim, self.columns + 1
-        own = list(range(ndim))
-        medical, picture = geometry.kind == "medical", geometry.kind == "picture"
+        """The homogeneous matrix to the image's world. Indices are those of its finest level."""
+        grid, axes, size = geometry.finest, self._axes_on(geometry), self.columns + 1
+        own, medical = list(range(grid.ndim)), grid.kind == "medical"
         slowest_first = own[::-1] if medical else own
         order = {
-            "itk index": own[::-1] if picture else own,
+            "itk index": own[::-1] if grid.x_is_last else own,
             "array index": slowest_first,
             "screen index": slowest_first[::-1],
-        }.get(self.axes, own[::-1] if picture else None)
+        }.get(axes, own[::-1] if grid.kind == "picture" else None)
         matrix, kept = np.eye(size), [*own, size - 1]
         if order is not None:
-            matrix[np.ix_(kept, kept)] = geometry.matrix[:, [*order, ndim]]
-        elif medical and self.columns > ndim:
-            matrix = _onto_slice(geometry)
-        if self.axes == "ras" and (medical or not self.asked):
+            matrix[np.ix_(kept, kept)] = grid.matrix[:, [*order, grid.ndim]]
+        elif medical and self.columns > grid.ndim:
+            matrix = _onto_slice(grid)
+        if axes == "ras" and (medical or not self.asked):
             matrix[:, :2] *= -1
+        if self.calibrated:
+            matrix[:, :2] /= _pixel_size(grid)
         return matrix
 
     def describe(self, geometry: Geometry) -> str:
         """Such as "RAS millimetres, as its header says"."""
-        flat, medical = geometry.ndim == 2, geometry.kind == "medical"
+        axes, flat = self._axes_on(geometry), geometry.ndim == 2
         screen = "column, row" if flat else "column, row, plane"
-        if self.axes == "array index":
+        if self.calibrated:
+            name = "the image's own unit"
+        elif axes == "array index":
             name = f"voxel indices ({'row, column' if flat else 'plane, row, column'})"
-        elif self.axes == "itk index":
+        elif axes == "itk index":
             name = "ITK's voxel indices"
-        elif self.axes == "screen index" or (geometry.kind == "picture" and self.axes != "ras"):
+        elif axes == "screen index" or (geometry.kind == "picture" and axes != "ras"):
             name = f"pixels ({screen})"
-        elif self.axes == "unsaid" and not medical:
+        elif axes == "unsaid" and geometry.kind == "microscopy":
+            name = "millimetres along the image's x, y and z"
+        elif axes == "unsaid" and geometry.kind == "array":
             name = "array indices times the spacing"
         else:
             unit = "pixels" if geometry.kind == "picture" else "millimetres"
-            name = f"{'RAS' if self.axes == 'ras' else 'LPS'} {unit}"
+            name = f"{'RAS' if axes == 'ras' else 'LPS'} {unit}"
         return f"{name}, {self.reason}" if self.reason else name
+
+    def doubts(self, name: object, geometry: Geometry) -> list[str]:
+        """What the user should check."""
+        in_pixels = self._axes_on(geometry) == "screen index" and not self.calibrated
+        if not in_pixels or _pixel_size(geometry.finest) == (1, 1):
+            return []
+        return [
+            f"X and Y in {name} are taken as pixels, but ImageJ measures a scaled image in its "
+            "unit; if it did, measure again with the scale removed, or give apply --calibrated"
+        ]
+
+    def _axes_on(self, geometry: Geometry) -> Axes:
+        """ImageJ's table of a plane looks like any other, so on a medical image it is LPS."""
+        is_screen = self.from_imagej and (self.calibrated or geometry.x_is_last)
+        return "screen index" if is_screen else self.axes
+
+
+def _pixel_size(grid: Geometry) -> tuple[float, ...]:
+    """The width and the height that ImageJ would show."""
+    if grid.calibration:
+        return grid.calibration.sizes[:-3:-1] if grid.x_is_last else grid.calibration.sizes[:2]
+    return grid.spacing[:2] if grid.kind == "medical" else (1, 1)
 
 
 def _onto_slice(geometry: Geometry) -> Array:

@@ -35,6 +35,7 @@ class PointSet:
     rewritten: Callable[[Array, Array], bytes]
     reason: str = ""  # why the axes are those, in words for the user
     warnings: tuple[str, ...] = ()
+    from_imagej: bool = False
 
 
 def checked(name: object, coordinates: Array) -> Array:

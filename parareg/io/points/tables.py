@@ -4,9 +4,9 @@ import csv
 import io
 import re
 from collections.abc import Callable
-from typing import Any
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,12 @@ _DELIMITERS = ",;\t|"
 _AXIS = re.compile(r"#?\s*([a-z])(?:[ _]*[(\[]?(mm|px|pixels?)[)\]]?)?")
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or a number of thousands
-_SUMMARIES: dict[str, Callable[..., Any]] = {"total": np.sum, "sum": np.sum, "mean": np.mean, "average": np.mean}
+_SUMMARIES: dict[str, Callable[..., Any]] = {
+    "total": np.sum,
+    "sum": np.sum,
+    "mean": np.mean,
+    "average": np.mean,
+}
 _MOST_SUMMARY_ROWS = 4
 
 
@@ -93,7 +98,8 @@ def read(path: Path, ndim: int) -> PointSet:
     coordinates = coordinates.reshape(len(rows), -1)
     _refuse_totals(rows, coordinates, [where for where, _ in numbers[:: len(columns.places)]])
     coordinates[:, -1] -= columns.last_from
-    return PointSet(coordinates, columns.axes, table.rewritten, columns.reason)
+    imagej = columns.axes == "screen index" or (header[0] == " " and ndim == 2 and "X" in header)
+    return PointSet(coordinates, columns.axes, table.rewritten, columns.reason, from_imagej=imagej)
 
 
 def plain_number(where: str, column: str, cell: str) -> str:

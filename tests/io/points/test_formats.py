@@ -21,6 +21,7 @@ each_form = pytest.mark.parametrize("form", FORMS, ids=lambda form: form.name)
 CORNERS = [[1, 2, 3], [4.5, 2, 3], [1, 6.25, 3], [1, 2, 7]]
 
 
+@pytest.mark.filterwarnings("ignore:X and Y")  # which are in pixels here
 @each_form
 @settings(max_examples=3)
 @given(st.integers(0, 2**32))
