@@ -5,13 +5,17 @@
 #SBATCH --open-mode=append
 #SBATCH --requeue
 set -eo pipefail
-# shellcheck source=jobs/site.sh
-. "$PARAREG_SITE"
-load_environment
+while [[ ${1:-} == PARAREG_*=* ]]; do export "${1?}" && shift; done
+# shellcheck source=jobs/begin.sh
+. "$PARAREG_JOBS/begin.sh"
 
-[ "$1" != sweep ] || set -- "$@" --index "$SLURM_ARRAY_TASK_ID"
+if [ "$1" = sweep ] && [ -n "${PARAREG_PARTS:-}" ]; then
+    set -- "$@" --part "${SLURM_ARRAY_TASK_ID:-0}/$PARAREG_PARTS"
+elif [ "$1" = sweep ] && [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
+    set -- "$@" --index "$SLURM_ARRAY_TASK_ID"
+fi
 status=0
-"${launcher[@]}" parareg "$@" || status=$?
+launch parareg "$@" || status=$?
 # scancel sends TERM, which also ends in a checkpoint; but the job is then no longer running.
 if [ "$status" -eq 75 ] && [ "$(squeue -h -j "$SLURM_JOB_ID" -o '%A %T' | grep -c "^$SLURM_JOB_ID RUNNING")" -gt 0 ]; then
     scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"

@@ -3,9 +3,9 @@
 #SBATCH --job-name=parareg-scaling
 #SBATCH --output=parareg-%j.log
 set -eo pipefail
-# shellcheck source=jobs/site.sh
-. "$PARAREG_SITE"
-load_environment
+while [[ ${1:-} == PARAREG_*=* ]]; do export "${1?}" && shift; done
+# shellcheck source=jobs/begin.sh
+. "$PARAREG_JOBS/begin.sh"
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 "${launcher[@]}" python -m mpi4py "$PARAREG_JOBS/scaling.py" "$@"

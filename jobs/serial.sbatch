@@ -3,8 +3,8 @@
 #SBATCH --job-name=parareg-summary
 #SBATCH --output=parareg-%j.log
 set -eo pipefail
-# shellcheck source=jobs/site.sh
-. "$PARAREG_SITE"
-load_environment
+while [[ ${1:-} == PARAREG_*=* ]]; do export "${1?}" && shift; done
+# shellcheck source=jobs/begin.sh
+. "$PARAREG_JOBS/begin.sh"
 
 "${launcher[@]}" "$@"

@@ -7,7 +7,7 @@ sbatch_flags=()
 # How long before the time limit a job is told to checkpoint: one iteration and one write.
 warning_seconds=300
 
-# How ranks are started. MPICH and its relatives want --mpi=pmi2.
+# How ranks are started. MPICH and its relatives want --mpi=pmi2. (mpirun) will do too.
 launcher=(srun --mpi=pmix --kill-on-bad-exit=1)
 
 # Runs at the start of each job. It must put `parareg` on the PATH, with the MPI it was built on.

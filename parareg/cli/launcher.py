@@ -8,20 +8,34 @@ from parareg.spectral.ranks import MAX, Comm, mpi_library, on_this_node, reduce
 
 # SLURM_NTASKS would not do: a batch script has it too, though it runs only once.
 _TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_HYDRA = "MPI_LOCALNRANKS"  # set by MPICH's own launcher, and not by srun
 
 
 def launched_tasks(environment: Mapping[str, str] = os.environ) -> int:
     """How many processes the innermost launcher says that it started."""
-    counts = (environment.get(name, "") for name in _TASK_COUNTS)
+    names = set(_TASK_COUNTS)
+    if _typed_in_a_steps_shell(environment):
+        names -= {"SLURM_STEP_NUM_TASKS"} | ({"PMI_SIZE"} if _HYDRA not in environment else set())
+    counts = (environment.get(name, "") for name in _TASK_COUNTS if name in names)
     return next((int(count) for count in counts if count.isdigit()), 1)
+
+
+def _typed_in_a_steps_shell(environment: Mapping[str, str]) -> bool:
+    """`srun --pty -n 4 bash` counts four tasks, but a command in that shell runs only once."""
+    return (
+        "SLURM_PTY_PORT" in environment
+        and environment.get("SLURM_PROCID", "0") == "0"
+        and environment.get("SLURM_TASK_PID") != str(os.getpid())
+    )
 
 
 def check_launcher(comm: Comm) -> None:
     """Refuse to be one of N separate one-rank jobs, which would all write the same files."""
     if comm.size == 1 and (tasks := launched_tasks()) > 1:
+        plugin = "pmix" if mpi_library().startswith("Open MPI") else "pmi2"
         raise InputError(
             f"the launcher started {tasks} processes, but MPI sees 1 rank in each: it belongs to "
-            f"another MPI than {mpi_library()}. Use that library's mpirun, or srun --mpi=pmix"
+            f"another MPI than {mpi_library()}. Use that library's mpirun, or srun --mpi={plugin}"
         )
 
 

@@ -1,13 +1,20 @@
 """Files written under a temporary name and then renamed, so that none is ever seen half-made."""
 
+import errno
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from uuid import uuid4
 
 from parareg.errors import InputError, RunError
 from parareg.spectral import meter
-from parareg.spectral.ranks import Comm, on_root
+from parareg.spectral.ranks import Comm, anywhere, host_name, on_root, some_hosts
+
+# 524 is the kernel's own "not supported", which some cluster file systems let out.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)
+_PATIENCE_SECONDS = 5.0  # for a new file to show on another host
 
 
 @contextmanager
@@ -68,6 +75,34 @@ def check_writable(path: Path, comm: Comm) -> None:
     on_root(comm, probe)
 
 
+def require_shared(folder: Path, comm: Comm) -> None:
+    """Refuse a folder that some host lacks, or has a different one of. Collective."""
+    if len(set(comm.allgather(host_name()))) == 1:
+        return
+
+    def leave_mark() -> str:
+        name = f".seen-{uuid4().hex}"
+        with writing(folder):
+            (folder / name).touch()
+        return name
+
+    mark, deadline = folder / on_root(comm, leave_mark), time.monotonic() + _PATIENCE_SECONDS
+    while not (seen := os.path.exists(mark)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+        for each in (folder.parent, folder):
+            with suppress(OSError):
+                os.scandir(each).close()  # opening a folder refreshes NFS's cache of it
+    blind = comm.allgather(None if seen else host_name()) if anywhere(comm, not seen) else []
+    if comm.rank == 0:
+        with suppress(OSError):
+            mark.unlink()
+    if blind:
+        raise InputError(
+            f"{some_hosts(sorted(set(filter(None, blind))))} cannot see the output folder {folder} "
+            f"that host {comm.bcast(host_name())} writes to; choose one on a shared file system"
+        )
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Name the file in a failure to write it."""
@@ -83,5 +118,8 @@ def flush(path: Path) -> None:
     handle = os.open(path, os.O_RDONLY)
     try:
         os.fsync(handle)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
     finally:
         os.close(handle)

@@ -12,9 +12,10 @@ import h5py
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.drafts import drafted, flush, writing
+from parareg.io.drafts import drafted, flush, require_shared, writing
 from parareg.spectral import meter
 from parareg.spectral.field import Box, Field, Layout, Shape
+from parareg.spectral.machine import loaded_mpi_libraries
 from parareg.spectral.ranks import Array, Comm, agreed, on_root
 
 _MOST_BYTES_PER_CALL = 1 << 30  # HDF5 and MPI-IO fail from 2 GiB
@@ -22,8 +23,8 @@ _CHECKSUM = "checksum"
 
 
 def is_parallel() -> bool:
-    """Whether h5py was built with MPI."""
-    return bool(h5py.get_config().mpi)
+    """Whether h5py was built with MPI, and with this one: another's would crash on our ranks."""
+    return bool(h5py.get_config().mpi) and len(loaded_mpi_libraries()) < 2
 
 
 def checksum(field: Field) -> int:
@@ -65,6 +66,7 @@ def write_file(
 
     def lay_out() -> None:
         with writing(path):
+            # HDF5 copes badly with a full disk, so try the room first. Opening gives it back.
             _reserve(draft, (1 << 20) + sum(_global_bytes(field) for field in fields.values()))
             with h5py.File(draft, "w", locking=False) as file:
                 for name, values in small.items():
@@ -81,10 +83,12 @@ def write_file(
                     file[name].attrs[_CHECKSUM] = np.uint64(value)
                 for name, entries in attributes.items():
                     file[name].attrs.update(entries)
+            _reserve(draft, draft.stat().st_size)
 
+    require_shared(path.parent, comm)
     with drafted(path, comm, durable=durable) as draft:
         on_root(comm, lay_out)
-        if is_parallel() and comm.size > 1:
+        if comm.size > 1 and is_parallel():
             with (
                 agreed(comm),
                 writing(path),
@@ -179,6 +183,8 @@ class StoredFile:
         with agreed(self._comm), meter.files:
             try:
                 yield
+            except FileNotFoundError as error:
+                raise InputError(f"{self._path} does not exist; check the path") from error
             except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
                 raise InputError(
                     f"{self._path} is damaged, or parareg did not write it ({error}). It has been "
@@ -228,8 +234,8 @@ def _global_bytes(field: Field) -> int:
 
 
 def _reserve(path: Path, size: int) -> None:
-    """Fail now if the disk or the user's quota has no room for the file."""
-    with path.open("wb") as file:
+    """Take a file's room on the disk, keeping what it holds; or fail now, if there is none."""
+    with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
         try:
             os.posix_fallocate(file.fileno(), 0, size)
         except AttributeError:  # macOS

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.errors import InputError
-from parareg.io.drafts import write_bytes
+from parareg.io.drafts import require_shared, write_bytes
 from parareg.spectral.ranks import Comm, on_root
 
 RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"
@@ -93,6 +93,7 @@ def claimed(
 
     made = on_root(comm, lock)
     try:
+        require_shared(folder, comm)
         yield Folder(folder, comm)
     finally:
         for handle in handles:
@@ -109,10 +110,10 @@ def _lock(path: Path) -> int:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                return handle  # some cluster file systems have no locks
+            if error.errno not in (errno.EWOULDBLOCK, errno.EACCES):
+                return handle  # file systems that have no locks say so in many ways
             os.close(handle)
-            raise
+            raise BlockingIOError from error
         with suppress(FileNotFoundError):
             if path.stat().st_ino == os.fstat(handle).st_ino:
                 return handle

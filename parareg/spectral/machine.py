@@ -1,16 +1,20 @@
-"""The memory that the machine offers a rank, and the most that it has used."""
+"""What the machine offers a rank: its memory and its libraries."""
 
 import os
+import re
 import resource
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
+from parareg.errors import RunError
 from parareg.spectral.ranks import MAX, MIN, Comm, on_this_node, reduce
 
 GB = 1e9
 _USABLE_SHARE = 0.85  # of what the machine offers
+_MPI_LIBRARY = re.compile(r"/\S*/libmpi(?:ch|_cray|_gnu\w*|_intel)?\.so[.\d]*$", re.MULTILINE)
 
 _agreed_shares: list[float] = []
 
@@ -43,6 +47,30 @@ def peak_bytes(comm: Comm) -> float:
     with suppress(OSError):  # Linux counts the parent's memory at the fork in ru_maxrss
         peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return float(reduce(comm, peak * (1 if sys.platform == "darwin" else 1024), MAX))
+
+
+def loaded_mpi_libraries() -> list[str]:
+    """The files of the MPIs in this process, where the system tells. More than one is a fault."""
+    with suppress(OSError):
+        mapped = Path("/proc/self/maps").read_text(errors="replace")
+        return sorted(set(_MPI_LIBRARY.findall(mapped)))
+    return []
+
+
+def require_fftw(precision: str) -> None:
+    """Say why FFTW is missing in precision `f` or `d`, where mpi4py-fft would only assert."""
+    if precision.upper() in import_module("mpi4py_fft.fftw").fftlib:
+        return
+    cause = "it was not found"
+    try:
+        import_module(f"mpi4py_fft.fftw.fftw{'f' * (precision == 'f')}_xfftn")
+    except ImportError as error:
+        cause = str(error)
+    raise RunError(
+        f"mpi4py-fft cannot load FFTW in {'single' if precision == 'f' else 'double'} precision "
+        f"({cause}); load the FFTW module that it was built on, which must have the threads "
+        "libraries too, or see 'parareg doctor'"
+    )
 
 
 def _node_limits() -> list[float]:

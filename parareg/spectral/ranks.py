@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
+from mpi4py.util import pkl5
 from numpy.typing import ArrayLike, NDArray
 
 from parareg.errors import PararegError, RunError
@@ -46,11 +47,17 @@ def anywhere(comm: Comm, condition: object) -> bool:
     return total(comm, bool(condition)) > 0
 
 
+def unbounded(comm: Comm) -> Comm:
+    """The same ranks, for pickled messages that may pass MPI's limit of 2 GiB. Not collective."""
+    return pkl5.Intracomm(comm)
+
+
 @contextmanager
-def agreed(comm: Comm) -> Iterator[None]:
+def agreed(comm: Comm, *, name_host: bool = True) -> Iterator[None]:
     """Raise on every rank if the block fails on any. The block itself must not communicate.
 
     parareg's own errors keep their type. Any other becomes a `RunError` that names the rank.
+    An error that only some of several hosts meet names them.
     """
     cause: Exception | None = None
     failure: PararegError | None = None
@@ -61,18 +68,35 @@ def agreed(comm: Comm) -> Iterator[None]:
     except Exception as error:
         cause, failure = error, RunError(describe(error, comm))
     if anywhere(comm, failure):
-        first = next(each for each in comm.allgather(failure) if each is not None)
+        unseen = isinstance(cause or (failure and failure.__cause__), FileNotFoundError)
+        met = comm.allgather((failure, host_name(), unseen))
+        first, _, unseen = next(each for each in met if each[0] is not None)
+        hosts = sorted({host for failed, host, _ in met if failed is not None})
+        if name_host and len(hosts) < len({host for _, host, _ in met}):
+            remedy = "; every host must see the same files" * unseen
+            first = type(first)(f"{first} (on {some_hosts(hosts)}{remedy})")
         raise first from (cause or failure)
 
 
 def on_root(comm: Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0 alone, and give every rank its result or its error."""
     result = None
-    with agreed(comm):
+    with agreed(comm, name_host=False):
         if comm.rank == 0:
             result = task()
-    shared: T = comm.bcast(result)
+    shared: T = unbounded(comm).bcast(result)
     return shared
+
+
+def host_name() -> str:
+    """The name of this rank's host. Not collective."""
+    return MPI.Get_processor_name()
+
+
+def some_hosts(names: Sequence[str]) -> str:
+    """Hosts, as a message names them. Not collective."""
+    rest = f" and {len(names) - 3} more" if len(names) > 3 else ""
+    return f"host{'s' * (len(names) > 1)} {', '.join(names[:3])}{rest}"
 
 
 @contextmanager
@@ -115,7 +139,8 @@ def in_groups(comm: Comm, groups: int) -> Iterator[tuple[Comm, int, list[int]]]:
 
 def mpi_library() -> str:
     """The name and version of the MPI in use. Not collective."""
-    return MPI.Get_library_version().replace("\n", ",").split(",")[0].strip("\0 ")
+    first = MPI.Get_library_version().replace("\n", ",").split(",")[0]
+    return " ".join(first.replace("Version:", "").strip("\0 ").split())
 
 
 def describe(error: BaseException, comm: Comm) -> str:

@@ -36,10 +36,11 @@ def launch(ranks, *words, fault="", expect=0, program=None):
     """Run under mpirun, with one of support/faults.py. Only for tests on one rank."""
     program = program or [sys.executable, Path(__file__).with_name("faults.py"), fault]
     done = subprocess.run(
-        ["mpirun", "--timeout", "120", "-n", str(ranks), *program, *map(str, words)],
+        ["mpirun", "-n", str(ranks), *program, *map(str, words)],
         capture_output=True,
         text=True,
-        env=dict(os.environ),  # without what MPI_Init has added, which would stop mpirun
+        # Without what MPI_Init has added, which would stop mpirun. Either MPI takes this limit.
+        env=os.environ | {"MPIEXEC_TIMEOUT": "120"},
     )
     assert done.returncode == expect, done.stdout + done.stderr
     assert "Traceback" not in done.stderr

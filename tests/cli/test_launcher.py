@@ -1,0 +1,62 @@
+import os
+import re
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+from mpi4py_fft import fftw
+
+from parareg.cli.launcher import launched_tasks
+from parareg.errors import RunError
+from parareg.io import hdf5
+from parareg.spectral import machine
+from support.commands import command
+
+STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_TASK_PID": "1"}
+SHELL = STEP | {"SLURM_PTY_PORT": "40001"}
+
+
+@pytest.mark.parametrize(
+    ("environment", "tasks"),
+    [
+        (STEP, 4),
+        (SHELL, 1),
+        (SHELL | {"PMI_SIZE": "4"}, 1),
+        (SHELL | {"SLURM_TASK_PID": str(os.getpid())}, 4),
+        (SHELL | {"SLURM_PROCID": "2"}, 4),
+        (SHELL | {"OMPI_COMM_WORLD_SIZE": "2"}, 2),
+        (SHELL | {"PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, 2),
+    ],
+)
+def test_a_command_typed_in_sruns_shell_is_alone_unless_it_is_launched(environment, tasks):
+    assert launched_tasks(environment) == tasks
+
+
+@pytest.mark.parametrize(("subject", "name"), [("launcher", "mpirun"), ("compiler", "mpicc")])
+def test_doctor_finds_a_program_of_the_other_mpi(folder, monkeypatch, subject, name):
+    assert re.search(rf"ok +{subject}", command("doctor").out)
+    ours_is_open = MPI.get_vendor()[0] == "Open MPI"
+    says = "HYDRA #define MPICH 1" if ours_is_open else "www.open-mpi.org #define OPEN_MPI 1"
+    Path(name).write_text(f"#!/bin/sh\necho '{says}'\n")
+    Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    if name == "mpicc":
+        monkeypatch.setenv("MPICC", name)
+    assert re.search(rf"problem +{subject} .* but mpi4py", command("doctor", expect=1).out)
+
+
+def test_an_h5py_of_another_mpi_is_found_and_kept_from_our_ranks(monkeypatch):
+    (ours,) = machine.loaded_mpi_libraries()
+    assert hdf5.is_parallel()
+    for module in (machine, hdf5):
+        monkeypatch.setattr(module, "loaded_mpi_libraries", lambda: [ours, "/other/libmpi.so"])
+    assert re.search(r"problem +h5py .* another MPI", command("doctor", expect=1).out)
+    assert not hdf5.is_parallel()
+
+
+def test_an_fftw_that_does_not_load_is_explained(monkeypatch):
+    monkeypatch.delitem(fftw.fftlib, "F")
+    machine.require_fftw("d")
+    with pytest.raises(RunError, match=r"FFTW in single precision .* threads"):
+        machine.require_fftw("f")
+    assert re.search(r"problem +mpi4py-fft .* single", command("doctor", expect=1).out)
