@@ -85,7 +85,10 @@ def _result(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     chosen = [f"{key} {options[key]}" for key in ("preset", "metric", "align") if key in options]
     if chosen:
         yield "Options", ", ".join(chosen)
-    yield "Ending", f"{found['stop_reason']} after {found['iterations']} iterations"
+    if steps := found.get("composed_of"):
+        yield "Map", f"composed of {', '.join(each['step'] for each in steps)}"
+    else:
+        yield "Ending", f"{found['stop_reason']} after {found['iterations']} iterations"
     if match := found.get("match"):
         yield "Match", f"{match['before']:.3f} before, {match['after']:.3f} after"
     yield "Jacobian", f"{jacobian['min']:.3g} to {jacobian['max']:.3g}, {jacobian['folds']} folds"

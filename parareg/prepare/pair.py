@@ -77,14 +77,14 @@ def serving_cell(geometry: Geometry) -> float:
     return extent_of(geometry) / tuning.SERVING_CELLS[geometry.ndim]
 
 
-def as_registered(image: Image, grid: Geometry, channel: str | None) -> Image:
+def as_registered(image: Image, side: str, grid: Geometry, channel: str | None) -> Image:
     """An input that is opened again: its driving channel, at the level and the place of its run."""
     if channel is not None and image.source.legend.names:
-        image = image.channel(channel)
+        image = image.channel(channel.split(",")[0 if side == "fixed" else -1])
     if grid.full and image.geometry.same_grid(grid.full):
         coarsened = np.where(np.less(grid.shape, grid.full.shape), grid.spacing, 0)
         return image.no_finer_than(float(coarsened.max()))
-    is_loose = not (image.geometry.is_placed or grid.is_placed)
+    is_loose = grid.kind == "picture" and not image.geometry.is_placed
     return image.on(grid) if is_loose and image.geometry.shape == grid.shape else image
 
 

@@ -18,8 +18,8 @@ from parareg.spectral.ranks import WORLD, Comm, ending_all_ranks, extent, on_roo
 
 _TOWARDS = ("RL", "AP", "IS")  # where each LPS axis leads, backwards and forwards
 _OF_A_RESULT = (
-    "version", "inputs", "stop_reason", "iterations", "match", "residual_rel", "jacobian",
-    "shortfall", "doubts", "warnings", "ranks", "seconds", "options",
+    "version", "inputs", "composed_of", "stop_reason", "iterations", "match", "residual_rel",
+    "jacobian", "shortfall", "doubts", "warnings", "ranks", "seconds", "options",
 )  # fmt: skip
 
 

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from parareg.errors import InputError
+from parareg.io.hdf5 import open_to_read
 from parareg.io.images.arrays import sliced
 from parareg.io.source import Source, Wanted, check_holds
 
@@ -19,7 +20,7 @@ def open_source(path: Path, wanted: Wanted) -> Source:
 
     @contextmanager
     def opened() -> Iterator[h5py.Dataset]:
-        with _file(path) as file:
+        with open_to_read(path) as file:
             if not isinstance(found := file.get(member) if member else None, h5py.Dataset):
                 names: list[str] = []
                 file.visititems(
@@ -45,12 +46,3 @@ def open_source(path: Path, wanted: Wanted) -> Source:
     source.geometry = replace(source.geometry, matrix=np.array(matrix, float), kind="medical")
     source.sized_by = "its voxel_to_world"
     return source
-
-
-def _file(path: Path) -> h5py.File:
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:  # HDF5 wants all handles of one process to lock alike
-        if "locking" not in str(error):
-            raise
-        return h5py.File(path, "r")

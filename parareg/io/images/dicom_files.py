@@ -1,5 +1,6 @@
 """The slices that DICOM files hold, from their headers alone."""
 
+import io
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,10 +48,22 @@ class Slice:
         return RGB if shown or self.header.get("SamplesPerPixel") == 3 else ()
 
 
+class _Bounded(io.BufferedReader):
+    """A file that allocates no more than its size, whatever length a damaged element claims."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(str(path)))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size and min(size, self._size))
+
+
 def read_file(path: Path, **how: Any) -> Any:
     """A file's data set, even if it lacks the preamble that names its encoding."""
     pydicom = from_extra("pydicom", "dicom", f"reading {path}")
-    dataset = pydicom.dcmread(path, force=True, **how)
+    with _Bounded(path) as file:
+        dataset = pydicom.dcmread(file, force=True, **how)
     if not dataset.file_meta.get("TransferSyntaxUID"):
         implicit, little = dataset.original_encoding
         names = pydicom.uid
