@@ -12,7 +12,10 @@ from parareg.analysis.composition import Link, backwards, followed_by, unmoved
 from parareg.analysis.jacobian import regularity
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
+from parareg.linear.aligned import Aligned
+from parareg.linear.fits import Fits
 from parareg.linear.landmarks import Landmarks
+from parareg.linear.miniature import Miniature
 from parareg.prepare.notes import Notes
 from parareg.prepare.reading import Prepared
 from parareg.prepare.scan import Mask
@@ -103,3 +106,9 @@ class FieldStart:
             regularity=measured,
             record=solved.record | record,
         )
+
+
+def as_given(prepared: Prepared, landmarks: Landmarks | None, whole: Solved) -> Aligned:
+    """The pair as it was before the start pulled it, by which the whole map is to be judged."""
+    fits = Fits(Miniature.of(prepared.fixed), Miniature.of(prepared.moving))
+    return Aligned(prepared, whole.forward.linear, fits, landmarks)
