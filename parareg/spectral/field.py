@@ -19,6 +19,7 @@ _Run: TypeAlias = tuple[int, int, int]  # first global index, first place in the
 
 _THINNEST_SLAB = 4
 _CHUNK_POINTS = 1 << 16
+_MOST_WORDS = 1 << 27  # in one message, which is then at most 1 GiB
 _FETCH_TAG = 27183
 
 
@@ -136,14 +137,15 @@ class Field:
                         result[of_each_component(target)] = self.values[of_each_component(source)]
                         continue
                     sent.append(np.ascontiguousarray(self.values[of_each_component(source)]))
-                    requests.append(comm.Isend(as_message(sent[-1]), rank, _FETCH_TAG))
+                    requests += [comm.Isend(part, rank, _FETCH_TAG) for part in _parts(sent[-1])]
             meter.count_sent(len(sent), sum(block.nbytes for block in sent))
             for rank in range(prod(layout.parts)):
                 if rank == comm.rank:
                     continue
                 for _, target in _overlaps(wanted, layout.box_of(rank)):
                     block = np.empty_like(result[of_each_component(target)], order="C")
-                    comm.Recv(as_message(block), rank, _FETCH_TAG)
+                    for part in _parts(block):
+                        comm.Recv(part, rank, _FETCH_TAG)
                     result[of_each_component(target)] = block
             MPI.Request.Waitall(requests)
         return result
@@ -157,6 +159,12 @@ def of_each_component(box: Box) -> Any:
 def as_message(block: Array) -> Array:
     """A contiguous array as unsigned words, which MPI can send whatever the data's type."""
     return block.reshape(-1).view(f"u{min(block.itemsize, 8)}")
+
+
+def _parts(block: Array) -> list[Array]:
+    """A block as messages that MPI can count."""
+    words = as_message(block)
+    return [words[at : at + _MOST_WORDS] for at in range(0, len(words), _MOST_WORDS)]
 
 
 def _runs(indices: Array) -> list[_Run]:

@@ -10,6 +10,7 @@ from tempfile import mkstemp
 import numpy as np
 from mpi4py_fft import fftw
 
+from parareg.spectral.machine import require_fftw
 from parareg.spectral.ranks import Comm
 
 # Below this many points per rank, measuring costs more than its 10% gain returns in a solve.
@@ -22,6 +23,7 @@ def effort(comm: Comm, points: int, dtype: np.dtype[np.floating]) -> Iterator[st
 
     Wisdom is loaded before and saved after. A cache that cannot be used only costs time.
     """
+    require_fftw(dtype.char)
     if points < _WORTH_MEASURING:
         yield "FFTW_ESTIMATE"
         return

@@ -11,7 +11,7 @@ from isal import isal_zlib
 
 from parareg.io.drafts import drafted, writing
 from parareg.spectral.field import Field, Layout
-from parareg.spectral.ranks import Array, Comm, agreed
+from parareg.spectral.ranks import Array, Comm, agreed, unbounded
 
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
 _LAST_DEFLATE_BLOCK = b"\x03\0"
@@ -46,11 +46,11 @@ def write_stream(
                 pieces = [_pack(piece, compress) for piece in planes]
             del slab
             if comm.rank > 0:
-                comm.ssend(pieces, 0, _TAG)
+                unbounded(comm).ssend(pieces, 0, _TAG)
                 continue
             sink.add(pieces)
             for rank in range(1, comm.size):
-                sink.add(comm.recv(source=rank, tag=_TAG))
+                sink.add(unbounded(comm).recv(source=rank, tag=_TAG))
         with agreed(comm), writing(path):
             sink.finish()
 
