@@ -30,6 +30,7 @@ from parareg.solve.state import Iteration, Saved
 from parareg.solve.stationary import StationarySolver
 from parareg.spectral.clock import Clock
 from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks
+from parareg.workflows.field_start import as_given
 from parareg.workflows.start import Earlier, Guess
 from parareg.workflows.watch import Keeper, Watch, watched
 
@@ -112,17 +113,16 @@ def register_pair(
         fingerprints = prepared.fingerprints | guess.fingerprints
         if landmarks := Landmarks.read(pair, request, run.notes):
             fingerprints["set of landmarks"] = landmarks.fingerprint
-            if guess.field:
-                raise InputError("landmarks cannot guide a run that starts from a field; give one")
         if earlier and (finished := earlier.finished(fingerprints, request, run.overwrite)):
             return finished
         if folder and not stopped:
             folder.remove(CHECKPOINT)
 
         with run.clock.phase("align"):
+            seen, guides = prepared, landmarks
             if guess.field:
-                prepared = guess.field.pulled(prepared)
-            aligned = align(prepared, guess.linear, request, landmarks)
+                seen, guides = guess.field.pulled(prepared), guess.field.guiding(landmarks)
+            aligned = align(seen, guess.linear, request, guides)
             if stopped:
                 aligned = replace(aligned, linear=stopped.linear)
         settings = choose(request, pair.fixed.geometry.ndim, _cells(prepared))
@@ -131,8 +131,9 @@ def register_pair(
         solved = _solve(aligned, settings, guess, stopped.saved if stopped else None, run, keeper)
         if guess.field:
             solved = guess.field.completed(solved, run.notes)
+            aligned = as_given(prepared, landmarks, solved)
         result = _result(aligned, solved, identity, run)
-        del prepared, aligned, solved  # makes room for writing
+        del prepared, seen, aligned, solved  # makes room for writing
         if folder:
             result.write(folder, run.clock)
             folder.remove(CHECKPOINT)

@@ -5,6 +5,11 @@ import pytest
 import SimpleITK as sitk
 
 import parareg
+from parareg.io.transforms import Context
+from parareg.linear.landmarks import Landmarks
+from parareg.results.links import Step
+from parareg.spectral.ranks import SELF
+from parareg.workflows.field_start import FieldStart
 from support import transforms
 from support.commands import command
 from support.images import QUICK, oblique, once, save, small_pair
@@ -45,6 +50,9 @@ def test_a_run_adds_to_its_start_what_it_would_have_found_without_the_deformatio
     assert np.abs(there - expected).mean() < 0.1
     np.testing.assert_allclose(found.warp_points(there), POINTS, atol=0.1)
     np.testing.assert_allclose(found.warp("m.nii"), found.warped, atol=1e-5)
+    match = found.summary["match"]
+    assert match["after"] == pytest.approx(plain.summary["match"]["after"], abs=0.05)
+    assert (match["before"] < 0.1, found.summary["doubts"]) == (True, [])
     assert found.inverse_displacement.shape == (2, 90, 90)
     np.testing.assert_allclose(found.linear[:2, 2], [70, -40], atol=0.01)
 
@@ -68,6 +76,12 @@ def test_such_a_run_resumes_and_can_start_another(start):
         assert cause in command("register", "f.nii", "m.nii", "-o", "x", *flags, expect=2).errors[0]
     wrong = command("register", "f.nii", "near.nii", "-o", "x", "--initial-transform=out", expect=2)
     assert "brings nothing of near.nii" in wrong.errors[0]
+
+
+def test_landmarks_are_pulled_with_the_moving_image(start):
+    field = FieldStart(Step.of_file("start.h5", 2, SELF, Context()), None)
+    guides = field.guiding(Landmarks(POINTS.T, transforms.moved(start, POINTS + 1).T))
+    np.testing.assert_allclose(guides.moving, guides.fixed + 1, atol=0.01)
 
 
 def test_a_plain_matrix_needs_its_convention(start):
