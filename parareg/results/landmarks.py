@@ -36,7 +36,7 @@ def landmark_errors(pair_map: PairMap, fixed: Any, moving: Any, *, ras: bool) ->
             f"there are {start.shape[1]} points in {names['fixed']} and {goal.shape[1]} in "
             f"{names['moving']}; give the same landmarks, in the same order"
         )
-    end = comm.bcast(carry_world(pair_map, start.copy(), inverse=True))
+    end = carry_world(pair_map, start.T, inverse=True).T
     # Pictures are compared in their pixels, whatever voxel sizes they were matched with.
     grid = pair_map.moving.finest
     start = transform(to_exported(pair_map.fixed.finest), start)

@@ -70,14 +70,9 @@ def carry_file(
 
 
 def carry_world(pair_map: PairMap, points: Array, *, inverse: bool) -> Array:
-    """Rank 0's (d, n) world points, carried in place from the moving space to the fixed one."""
-    comm = pair_map.comm
-    # A point goes the opposite way to the map that pulls its image.
-    carry = pair_map.mapping(inverse=not inverse).point_map()
-    for start in range(0, comm.bcast(points.shape[1]), POINTS_PER_MESSAGE):
-        chunk = points[:, start : start + POINTS_PER_MESSAGE * (comm.rank == 0)]
-        chunk[:] = carry(chunk)
-    return points
+    """(n, d) world points, carried from the moving space to the fixed one, on every rank."""
+    same = np.eye(points.shape[1] + 1)
+    return _shared(pair_map.comm, _through(pair_map, points, (same, same), inverse=inverse)[0])
 
 
 def _carried(
@@ -87,12 +82,26 @@ def _carried(
     sides = pair_map.fixed, pair_map.moving
     home, target = sides if inverse else sides[::-1]
     convention.require_patient(home, target)
-    there, back = (convention.to_world(side) for side in (home, target))
+    matrices = convention.to_world(home), inv(convention.to_world(target))
     own = given.coordinates if pair_map.comm.rank == 0 else np.empty((0, convention.columns))
-    world = transform(there, own.T)
-    outside = ~within(home.shape, transform(inv(home.matrix), world[: home.ndim]))
-    carry_world(pair_map, world[: home.ndim], inverse=inverse)
-    return transform(inv(back), world).T, outside
+    return _through(pair_map, own, matrices, inverse=inverse)
+
+
+def _through(
+    pair_map: PairMap, points: Array, matrices: tuple[Array, Array], *, inverse: bool
+) -> tuple[Array, Array]:
+    """`matrices` lead into the world, and out of it."""
+    comm, home = pair_map.comm, pair_map.fixed if inverse else pair_map.moving
+    # A point goes the opposite way to the map that pulls its image.
+    carry = pair_map.mapping(inverse=not inverse).point_map()
+    moved, outside = np.empty(points.shape), np.empty(len(points), bool)
+    for start in range(0, comm.bcast(len(points)), POINTS_PER_MESSAGE):
+        chunk = slice(start, start + POINTS_PER_MESSAGE * (comm.rank == 0))
+        world = transform(matrices[0], points[chunk].T)
+        outside[chunk] = ~within(home.shape, transform(inv(home.matrix), world[: home.ndim]))
+        world[: home.ndim] = carry(world[: home.ndim])
+        moved[chunk] = transform(matrices[1], world).T
+    return moved, outside
 
 
 def _shared(comm: Comm, values: Array) -> Array:

@@ -44,7 +44,8 @@ def checked(name: object, coordinates: Array) -> Array:
         raise InputError(f"{name} has no points")
     with np.errstate(invalid="ignore"):
         coordinates = np.asarray(coordinates, float)
-    if not (sound := np.abs(coordinates) < FARTHEST).all():
+    if not -FARTHEST < coordinates.min() <= coordinates.max() < FARTHEST:
+        sound = np.abs(coordinates) < FARTHEST
         raise InputError(
             f"{name} must hold finite numbers, but point {sound.all(axis=1).argmin() + 1} does "
             "not; correct or remove it"
