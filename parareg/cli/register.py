@@ -5,6 +5,7 @@ MetaImage or a DICOM folder. They need not share a grid, nor be aligned.
 """
 
 import argparse
+from collections.abc import Collection
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FIXED MOVING -o DIR [options]"
     parser.add_argument("fixed", metavar="FIXED", help="the image that stays")
     parser.add_argument("moving", metavar="MOVING", help="the image that is carried onto it")
+    add_options(parser)
+
+
+def add_options(parser: argparse.ArgumentParser, hidden: Collection[str] = ()) -> None:
+    """Declare the folder and the options of a registration. The help leaves out `hidden` ones."""
     parser.add_argument(
         "-o", "--output", metavar="DIR", required=True, help="the folder for the result"
     )
@@ -56,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         groups[option.metadata["group"]].add_argument(
             flag(option.name),
             default=None,
-            help=option.metadata["help"],
+            help=argparse.SUPPRESS if option.name in hidden else option.metadata["help"],
             **(shape if metavar else {"action": "store_true"}),
         )
 

@@ -95,6 +95,7 @@ def register_pair(
     request: Request,
     run: Run,
     read: Callable[[Pair, Request, Notes], Prepared] = prepare,
+    guess: Guess | None = None,
 ) -> Result:
     """The steps of a run. A caller that has prepared an image already passes its own `read`."""
     with nullcontext() if run.output is None else claimed(run.output, sources.comm) as folder:
@@ -109,7 +110,7 @@ def register_pair(
         pair = Pair.open(sources, request, run.notes)
         memory.require_reading(pair, request)
         prepared = read(pair, request, run.notes)
-        guess = Guess.of(request, pair)
+        guess = guess or Guess.of(request, pair)
         fingerprints = prepared.fingerprints | guess.fingerprints
         if landmarks := Landmarks.read(pair, request, run.notes):
             fingerprints["set of landmarks"] = landmarks.fingerprint
