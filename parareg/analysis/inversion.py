@@ -9,8 +9,9 @@ from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import transform
 from parareg.spectral.ranks import Array, anywhere
 
-_TOLERANCE = 1e-3  # in the field's finest cells, as is the next
+_TOLERANCE = 1e-3  # in the field's finest cells, as are the next two
 _PROBE = 0.02  # well inside a cell, over which the interpolated field is smooth
+_NEAR_ENOUGH = 0.1
 _MOST_STEPS = 60
 _FLAT = 1e-3  # a Jacobian below this share of the linear stage's gives no direction
 
@@ -47,8 +48,11 @@ class Inverse:
         found = transform(self._undo, wanted)
         gap = wanted - self._forward(found)
         which, reach = np.arange(wanted.shape[1]), np.ones(wanted.shape[1])
+        best, least = found.copy(), np.full(len(which), np.inf)
         for step in range(_MOST_STEPS + 1):
             distance = np.linalg.norm(self._undo[:-1, :-1] @ gap, axis=0)
+            record = which[distance < least[which]]
+            best[:, record], least[which] = found[:, record], np.minimum(distance, least[which])
             open_ = distance > _TOLERANCE * self._cell
             which, reach, gap, distance = which[open_], reach[open_], gap[:, open_], distance[open_]
             if step == _MOST_STEPS or not anywhere(self._comm, which.size):
@@ -61,8 +65,8 @@ class Inverse:
             nearer |= reach < 1 / 32
             found[:, which[nearer]], gap[:, nearer] = trial[:, nearer], left[:, nearer]
             reach = np.where(nearer, np.minimum(2 * reach, 1), reach / 2)
-        self.missed += which.size
-        return found.reshape(points.shape)
+        self.missed += int(np.count_nonzero(least > _NEAR_ENOUGH * self._cell))
+        return best.reshape(points.shape)
 
     def _direction(self, here: Array, image: Array, gap: Array) -> Array:
         ndim, probe = len(here), _PROBE * self._cell

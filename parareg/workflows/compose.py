@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from parareg.analysis.composition import Link, backwards, followed_by, linear_of, unmoved
-from parareg.analysis.jacobian import regularity
+from parareg.analysis.creases import without_creases
 from parareg.analysis.mapping import resampled
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
@@ -205,10 +205,10 @@ def _tabulated(
     forward, missed = followed_by(unmoved(comm, grids[0]), links)
     inverse, missed_back = followed_by(unmoved(comm, grids[1]), backwards(links))
     if missed + missed_back:
-        notes.warn(
-            f"a field among the steps folds, so {missed + missed_back} voxels have no inverse"
-        )
-    measured = regularity(forward)
+        notes.warn(f"a field could not be inverted at {missed + missed_back} voxels; it may fold")
+    forward, measured, note = without_creases(forward)
+    if note:
+        notes.warn(note)
     fields = {
         "displacement": Placed(forward.displacement, grids[0]),
         "inverse_displacement": Placed(inverse.displacement, grids[1]),

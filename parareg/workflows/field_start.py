@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parareg.analysis.composition import Link, backwards, followed_by, unmoved
-from parareg.analysis.jacobian import regularity
+from parareg.analysis.creases import without_creases
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.linear.aligned import Aligned
@@ -88,12 +88,13 @@ class FieldStart:
     def completed(self, solved: Solved, notes: Notes) -> Solved:
         """The whole map: the solver's, and then the start."""
         comm, links = solved.forward.displacement.layout.comm, self.step.links
-        forward, _ = followed_by(solved.forward, links)
+        forward, measured, note = without_creases(followed_by(solved.forward, links)[0])
+        if note:
+            notes.warn(note)
         own = Link.known(solved.inverse.linear, lambda: solved.inverse, lambda: solved.forward)
         inverse, missed = followed_by(unmoved(comm, self.moving), [*backwards(links), own])
         if missed:
-            notes.warn(f"{self.step.name} folds, so {missed} voxels have no inverse")
-        measured = regularity(forward)
+            notes.warn(f"{self.step.name} could not be inverted at {missed} voxels; it may fold")
         folds = (
             f"the map folds at {measured.folds} voxels; "
             f"start from a smoother map than {self.step.name}, or raise --stiffness"
