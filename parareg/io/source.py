@@ -18,6 +18,7 @@ from parareg.spectral.ranks import Array
 MOST_VOXELS = 4096**3
 LONGEST_SIDE = 32767  # NIfTI-1's limit, and so that of the files that we write
 _BEST_COMPRESSION = 10_000  # beyond deflate's best, even on one bit per pixel
+_HARMLESS_BYTES = 2**27  # a nearly empty mask may pack better still
 _MOST_LISTED = 40
 
 RGB = ("red", "green", "blue")
@@ -142,7 +143,9 @@ def check_shape(name: object, shape: Shape) -> None:
 
 def check_holds(path: Path, claimed: int, held: int | None = None) -> None:
     """Refuse a file that holds, or could unpack to, fewer bytes than its header claims."""
-    if claimed > (path.stat().st_size * _BEST_COMPRESSION if held is None else held):
+    if held is None:
+        held = max(path.stat().st_size * _BEST_COMPRESSION, _HARMLESS_BYTES)
+    if claimed > held:
         raise InputError(
             f"{path} is truncated or damaged: its header claims {claimed:,} bytes, "
             "more than the file holds; copy or export it again"

@@ -87,7 +87,7 @@ def carry_image(
     if (
         suffix == ZARR
         and image.source.in_pieces
-        and prod(source.shape) > tuning.MOST_VOXELS_AT_ONCE
+        and max(prod(source.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
     ):
         from parareg.io.images.ome_zarr_writer import write_store
 

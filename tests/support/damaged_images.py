@@ -43,8 +43,8 @@ KINDS = {
     "dicom": lambda: dicom_series(".", VOLUME),
     "frames": lambda: dicom_file("a", VOLUME, syntax=pydicom.uid.RLELossless, SliceThickness=2),
     "dicom-j2k": lambda: dicom_file("a", PLANE, syntax=pydicom.uid.JPEG2000Lossless),
-    "zarr-0.4": lambda: ome_zarr(".", VOLUME, chunk=64),
-    "zarr-0.5": lambda: ome_zarr(".", VOLUME, chunk=64, version="0.5"),
+    "zarr-0.4": lambda: ome_zarr("a.zarr", VOLUME, chunk=64),
+    "zarr-0.5": lambda: ome_zarr("a.zarr", VOLUME, chunk=64, version="0.5"),
 }
 
 

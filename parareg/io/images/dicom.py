@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.images.dicom_files import Slice, read_file, slices_in
+from parareg.io.images.dicom_files import Slice, read_file, require_slices, slices_in
 from parareg.io.images.dicom_stacks import Stack, series_of, stacked
 from parareg.io.nifti_header import geometry_at
 from parareg.io.source import (
@@ -43,7 +43,9 @@ def open_series(name: Path, files: Sequence[Path], wanted: Wanted) -> Source:
             found += slices_in(file)
     notes: list[str] = []
     with warnings.catch_warnings(action="ignore"):
-        stack = stacked(name, _chosen(name, series_of(found), wanted.part), _digest, notes)
+        chosen = _chosen(name, series_of(found), wanted.part)
+        require_slices(chosen[0])
+        stack = stacked(name, chosen, _digest, notes)
     first, depth = stack.slices[0][0], stack.shape[2]
     check_shape(name, stack.shape)
     placement = stack.placement

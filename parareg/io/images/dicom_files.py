@@ -81,11 +81,6 @@ def slices_in(path: Path) -> list[Slice]:
             if not len(header) or "Image Storage" in getattr(kind, "name", ""):
                 raise ValueError("it has no pixels")
             return []
-        if "MOSAIC" in _listed(header.get("ImageType")):
-            raise InputError(
-                f"{path} is a Siemens mosaic, whose slices only private tags place; "
-                "convert the series to NIfTI with dcm2niix"
-            )
         count = max(int(_number(header.get("NumberOfFrames")) or 1), 1)
         size = path.stat().st_size
         check_holds(path, count * int(header.Rows) * int(header.Columns))
@@ -99,6 +94,22 @@ def slices_in(path: Path) -> list[Slice]:
             )
             for frame in range(count)
         ]
+
+
+def require_slices(first: Slice) -> None:
+    """Refuse a series whose frames are not the slices of a volume."""
+    if "MOSAIC" in _listed(first.header.get("ImageType")):
+        raise InputError(
+            f"{first.path} is a Siemens mosaic, whose slices only private tags place; "
+            "convert the series to NIfTI with dcm2niix"
+        )
+    # Nuclear medicine keeps projections, gates and energy windows in one file too.
+    others = ("AngularViewVector", "TimeSlotVector", "EnergyWindowVector", "DetectorVector")
+    if varied := [name for name in others if len(set(_listed(first.header.get(name)))) > 1]:
+        raise InputError(
+            f"the frames of {first.path} differ in their {varied[0]}, so they are no volume; "
+            "export one reconstructed volume"
+        )
 
 
 def _slice(path: Path, frame: int, count: int, sources: list[Any], header: Any) -> Slice:
@@ -127,10 +138,9 @@ def _slice(path: Path, frame: int, count: int, sources: list[Any], header: Any) 
         elif duration:
             moment[0], seconds = frame, frame * duration
         else:
-            _require_one_stack(path, header, count)
             corner = corner + frame * (step or 1.0) * normal
     scaling = (
-        _number(find("RescaleSlope")) or _number(find("DoseGridScaling")) or 1.0,
+        _number(find("RescaleSlope")) or 1.0,
         _number(find("RescaleIntercept")) or 0.0,
     )
     kinds = set(_listed(find("FrameType") or find("ImageType"))[2:]) & {"P", "PHASE", "R", "I"}
@@ -158,16 +168,6 @@ def _frame_time(header: Any) -> float | None:
     if milliseconds:
         return milliseconds / 1e3
     return 1.0 if "TimeSliceVector" in header or header.get("Modality") in ("US", "XA") else None
-
-
-def _require_one_stack(path: Path, header: Any, count: int) -> None:
-    """Nuclear medicine keeps projections, gates and energy windows in one file too."""
-    others = ("AngularViewVector", "TimeSlotVector", "EnergyWindowVector", "DetectorVector")
-    if varied := [name for name in others if len(set(_listed(header.get(name)))) > 1]:
-        raise InputError(
-            f"the {count} frames of {path} differ in their {varied[0]}, so they are no volume; "
-            "export one reconstructed volume"
-        )
 
 
 def _ultrasound_pixel(header: Any) -> tuple[float, float] | None:

@@ -17,7 +17,8 @@ from parareg.io.source import check_holds
 from parareg.spectral.ranks import Array
 
 # What tifffile logs before it goes on with fewer pages, or with zeros in their place.
-_LOSSES = ("invalid page offset", "invalid offset to first page", "corrupted", "missing", "failed")
+# Tag 270 is the description, without which channels and frames would pass for planes.
+_LOSSES = ("page offset", "first page", "corrupted", "missing", "failed", "TiffTag 270 ")
 
 
 @contextmanager

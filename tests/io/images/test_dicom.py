@@ -163,9 +163,9 @@ def test_frames_are_a_film_a_dose_or_a_stack_as_their_tags_say(comm):
     assert (film.geometry.shape, film.source.frames) == ((7, 6), 5)
     assert film.source.frame_seconds == pytest.approx(0.05)
     tags = {"GridFrameOffsetVector": [0, -3, -6, -9, -12], "ImagePositionPatient": [0, 0, 20]}
-    dose = open_image(dicom_file("dose", VOLUME, DoseGridScaling=0.5, **tags), comm)
+    dose = open_image(dicom_file("dose", VOLUME, **tags), comm)
     np.testing.assert_allclose(places(dose.geometry)[2, 0, 0], [8, 11, 14, 17, 20])
-    np.testing.assert_array_equal(dose.read().gather().T, VOLUME[::-1] / 2)
+    np.testing.assert_array_equal(dose.read().gather().T, VOLUME[::-1])
     assert open_image(dicom_file("nm", VOLUME, SliceThickness=4), comm).geometry.spacing[2] == 4
     assert "how far apart" in open_image(dicom_file("bare", VOLUME), comm).source.warnings[0]
 
@@ -196,6 +196,8 @@ def test_a_mosaic_is_refused_and_a_missing_library_names_its_extra(comm, monkeyp
     name = dicom_file("a.dcm", VOLUME[0], ImageType=["ORIGINAL", "PRIMARY", "M", "MOSAIC"])
     with pytest.raises(InputError, match=r"mosaic.*dcm2niix"):
         open_image(name, comm)
+    dicom_series(".", VOLUME, SeriesNumber=2, SeriesInstanceUID="1.2")
+    np.testing.assert_array_equal(values_of(".:/2", comm), VOLUME)
     monkeypatch.setitem(sys.modules, "pydicom", None)
     with pytest.raises(InputError, match=r"parareg\[dicom\]"):
         open_image(name, comm)

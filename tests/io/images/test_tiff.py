@@ -91,6 +91,13 @@ def test_a_hyperstack_is_read_and_written_back_with_all_that_it_says(comm, diale
         image.channel("RFP")
 
 
+def test_an_ome_tiff_that_has_lost_its_description_is_no_plain_stack(comm):
+    path = Path(saved(speckle((5, 2, 8, 9)), ome=True, metadata={"axes": "ZCYX"}, **GREY))
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match="is truncated"):
+        open_image(path, comm)
+
+
 def test_axes_with_no_names_are_settled_by_the_channel_axis(comm):
     values = speckle((5, 2, 8, 9))
     with pytest.raises(InputError, match="--channel-axis"):
