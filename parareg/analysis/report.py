@@ -1,141 +1,122 @@
 """The picture of a registration. Nothing here communicates."""
 
-from collections.abc import Callable, Sequence
-from io import BytesIO
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
-from matplotlib.ticker import MaxNLocator
 
+from parareg.analysis.canvas import INK, LARGE, SMALL, Box, Canvas, wrapped
+from parareg.analysis.panels import Panels
 from parareg.analysis.views import View
-from parareg.spectral.ranks import Array
 
-_PANEL_INCHES = 2.5
-_GRID_LINES = 28
+_GAP, _LINE, _TITLE = 14, 22, 26  # pixels
+_BAR = 110  # beside the last picture, for its colour scale
+_AXES = 58  # left of and below the curves, for their labels
+_CURVES = ("objective", "residual", "gradient")
+_DOUBT = "#b2182b"
 
 
-def draw(views: Sequence[View], title: str, summary: dict[str, Any], history: list[Any]) -> bytes:
-    """The report as a PNG file."""
-    panels = _Panels(views, overlays=summary["options"]["metric"] == "mi").by_title()
-    shapes = [float(np.clip(view.size[0] / view.size[1], 0.3, 1.6)) for view in views]
-    figure = Figure(layout="constrained")
-    if len(views) == 1:
-        figure.set_size_inches(5.2 * _PANEL_INCHES, 2.5 * _PANEL_INCHES * shapes[0] + 1.6)
-        *pictures, curves = figure.subplots(2, 4).ravel()
-        rows = [pictures]
+def draw(
+    views: Sequence[View], title: str, growth: float, summary: dict[str, Any], history: list[Any]
+) -> bytes:
+    """The report as a PNG file. `growth` is the moving anatomy's volume over the fixed one's."""
+    flat = len(views) == 1
+    side, columns = (300, 4) if flat else (230, 7)
+    width = _GAP + columns * (side + _GAP) + _BAR * (not flat)
+    facts = facts_of(summary, growth, "area" if flat else "volume")
+    lines = [(line, INK) for fact in facts for line in wrapped(fact, width - 2 * _GAP)]
+    for doubt in summary.get("doubts", []):
+        lines += [(line, _DOUBT) for line in wrapped(f"Doubt: {doubt}", width - 2 * _GAP)]
+    top = 2 * _TITLE + _LINE * len(lines) + _TITLE
+    sizes = [_fitted(view, side) for view in views]
+    if flat:
+        row = max(sizes[0][1], 200) + _TITLE + _GAP
+        left = _GAP + 3 * (side + _GAP) + _BAR + 30
+        width, height = width + _BAR, top + 2 * row - _TITLE
+        plot = Box(left, top + row, width - left - _GAP, row - _TITLE - _GAP - _AXES)
     else:
-        figure.set_size_inches(7.3 * _PANEL_INCHES, _PANEL_INCHES * (sum(shapes) + 1) + 1.2)
-        cells = figure.add_gridspec(len(views) + 1, len(panels), height_ratios=[*shapes, 0.8])
-        rows = [[figure.add_subplot(cells[i, j]) for j in range(len(panels))] for i in range(3)]
-        curves = figure.add_subplot(cells[-1, 2:-2])
-    for view, row in zip(views, rows, strict=True):
-        for axes, (name, paint) in zip(row, panels.items(), strict=True):
-            paint(axes, view)
-            axes.set(xticks=[], yticks=[], title=name if view is views[0] else "")
-        row[0].set_ylabel(view.name)
-    _convergence(curves, history)
-    jacobian = summary["jacobian"]
-    figure.suptitle(
-        f"{title}\nJacobian {jacobian['min']:.3g} to {jacobian['max']:.3g}, "
-        f"{jacobian['folds'] or 'no'} folds; {summary['iterations']} iterations",
-        parse_math=False,
+        below = top + sum(size[1] + _GAP for size in sizes) + _TITLE
+        plot = Box(width // 2 - 360, below, 720, 170)
+        height = below + plot.height + _AXES + _GAP
+
+    canvas = Canvas(width, height)
+    canvas.text(width / 2, _TITLE + 2, title, "ms", LARGE)
+    for i, (line, colour) in enumerate(lines):
+        canvas.text(width / 2, 2 * _TITLE + _LINE * i, line, "ms", colour=colour)
+    panels = Panels(views, overlays=summary["options"]["metric"] == "mi")
+    for view, size in zip(views, sizes, strict=True):
+        for i, (name, pixels) in enumerate(panels.of(view, Box(0, 0, *size)).items()):
+            left = _GAP + i % columns * (side + _GAP) + (side - size[0]) // 2
+            box = Box(left, top + (row * (i // columns) if flat else 0), *size)
+            canvas.picture(box, pixels)
+            if view is views[0]:
+                canvas.text(left + size[0] / 2, box.top - 8, name, "ms")
+            if not i:
+                canvas.text(left + 4, top + 4, view.name, "la", SMALL, "gold")
+        if view is views[0]:
+            _colour_scale(canvas, panels, box)
+        top += size[1] + _GAP
+    _convergence(canvas, plot, history)
+    return canvas.png()
+
+
+def facts_of(summary: dict[str, Any], growth: float, measure: str) -> list[str]:
+    """The lines under the title. Like the volume panel, they speak of the whole map."""
+    jacobian, match = summary["jacobian"], summary.get("match")
+    mirrored = jacobian["mean"] < 0 < summary["deformable_jacobian"]["mean"]
+    low, high = sorted(jacobian[end] * (-1 if mirrored else 1) for end in ("min", "max"))
+    figures = (
+        f"Jacobian {low:.3g} to {high:.3g}, linear stage included{' and mirrored' * mirrored}, "
+        f"{jacobian['folds'] or 'no'} folds; {summary['iterations']} iterations"
     )
-    encoded = BytesIO()
-    figure.savefig(encoded, format="png", dpi=100)
-    return encoded.getvalue()
+    if match:
+        figures += f"; match {match['before']:.2f} before and {match['after']:.2f} after"
+    if not growth > 0 or abs(growth - 1) < 0.005:
+        return [figures, f"The two images' anatomy has the same {measure}."]
+    larger, smaller = ("moving", "fixed") if growth > 1 else ("fixed", "moving")
+    return [
+        figures,
+        f"The {larger} image's anatomy is larger: {max(growth, 1 / growth):.2f} times "
+        f"the {measure} of the {smaller} one's.",
+    ]
 
 
-def show(axes: Axes, view: View, values: Array, **style: Any) -> AxesImage:
-    """Draw a picture in the view's true proportions."""
-    return axes.imshow(values, extent=(0, view.size[1], view.size[0], 0), **style)
+def _fitted(view: View, side: int) -> tuple[int, int]:
+    """A picture's width and height in its true proportions."""
+    height, width = view.size
+    scale = min(side / width, 1.4 * side / height)
+    return max(round(scale * width), 2), max(round(scale * height), 2)
 
 
-def draw_grid(axes: Axes, view: View, lines: int = _GRID_LINES) -> None:
-    """A square grid on the moving image, as the deformable map carries it."""
-    step = max(view.size) / lines
-    down, across = (
-        (np.arange(count) + 0.5) * side / count
-        for count, side in zip(view.fixed.shape, view.size, strict=True)
-    )
-    for origin in view.origins:
-        levels = step * (np.arange(origin.min() // step, origin.max() // step + 1) + 0.5)
-        axes.contour(across, down, origin, levels, colors="gold", linewidths=0.5, linestyles="-")
+def _colour_scale(canvas: Canvas, panels: Panels, beside: Box) -> None:
+    bar = Box(beside.left + beside.width + 8, beside.top, 12, max(beside.height, 90))
+    canvas.picture(bar, panels.volume(panels.widest ** np.linspace(1, -1, 64)[:, None], bar))
+    x, bottom = bar.left + bar.width + 5, bar.top + bar.height
+    labels = {
+        bar.top + 6: f"{panels.widest:.3g} moving",
+        bar.top + 20: "is larger",
+        bar.top + bar.height // 2: "1",
+        bottom - 20: f"{1 / panels.widest:.3g} moving",
+        bottom - 6: "is smaller",
+    }
+    for y, label in labels.items():
+        canvas.text(x, y, label, "lm", SMALL)
 
 
-class _Panels:
-    """The pictures of a view, on scales that all views share."""
-
-    def __init__(self, views: Sequence[View], *, overlays: bool) -> None:
-        self._fixed = _scale([view.fixed for view in views])
-        self._moving = _scale([view.warped for view in views])
-        self._overlays = overlays
-        changes = np.concatenate([view.volume_change.ravel() for view in views])
-        logs = np.abs(np.log(changes[changes > 0]))
-        self._widest = max(float(np.exp(np.quantile(logs, 0.999))) if logs.size else 1, 1.1)
-
-    def by_title(self) -> dict[str, Callable[[Axes, View], object]]:
-        kind = "overlay" if self._overlays else "residual"
-        return {
-            "fixed": lambda axes, v: self._grey(axes, v, self._fixed(v.fixed)),
-            "moving, before": lambda axes, v: self._grey(axes, v, self._moving(v.moving)),
-            "moving, after": lambda axes, v: self._grey(axes, v, self._moving(v.warped)),
-            "deformed grid": self._grid,
-            f"{kind}, before": lambda axes, v: self._compare(axes, v, v.moving),
-            f"{kind}, after": lambda axes, v: self._compare(axes, v, v.warped),
-            "volume change": self._volume,
-        }
-
-    def _grey(self, axes: Axes, view: View, values: Array) -> None:
-        show(axes, view, values, cmap="gray", vmin=0, vmax=1)
-
-    def _grid(self, axes: Axes, view: View) -> None:
-        self._grey(axes, view, 0.7 * self._moving(view.warped))
-        draw_grid(axes, view)
-
-    def _compare(self, axes: Axes, view: View, other: Array) -> None:
-        fixed, moving = self._fixed(view.fixed), self._moving(other)
-        if self._overlays:  # differing contrasts have no residual worth showing
-            show(axes, view, np.stack([fixed, moving, fixed], axis=-1))
-        else:
-            show(axes, view, np.abs(fixed - moving), cmap="gray_r", vmin=0, vmax=0.7)
-
-    def _volume(self, axes: Axes, view: View) -> None:
-        scale = LogNorm(1 / self._widest, self._widest)
-        picture = show(axes, view, view.volume_change, cmap="RdBu_r", norm=scale)
-        picture.set_cmap(picture.get_cmap().with_extremes(bad="lime"))  # folds
-        bar = axes.figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.05, 1)))
-        ticks = [1 / self._widest, 1, self._widest]
-        bar.set_ticks(ticks, labels=[f"{tick:.2f}" for tick in ticks])
-        bar.minorticks_off()
-
-
-def _scale(pictures: Sequence[Array]) -> Callable[[Array], Array]:
-    """Intensities to [0, 1], leaving out a few outliers."""
-    values = np.concatenate([picture.ravel() for picture in pictures]).astype(float)
-    values = values[np.isfinite(values)]
-    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 1)
-    return lambda picture: np.clip(np.nan_to_num((picture - low) / ((high - low) or 1)), 0, 1)
-
-
-def _convergence(axes: Axes, history: list[dict[str, Any]]) -> None:
-    axes.set(title="convergence", xlabel="iteration")
+def _convergence(canvas: Canvas, box: Box, history: list[dict[str, Any]]) -> None:
+    middle = box.left + box.width / 2
     if not history:
-        axes.text(0.5, 0.5, "no iterations", ha="center", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
+        canvas.text(middle, box.top + box.height / 2, "no iterations", "mm")
         return
-    for count, (_, run) in enumerate(groupby(history, lambda row: (row["level"], row["beta_v"]))):
-        rows = list(run)
-        steps = [row["iteration"] for row in rows]
-        for colour, name in enumerate(("objective", "residual", "gradient")):
-            values = [row[f"{name}_rel"] for row in rows]
-            axes.semilogy(steps, values, f"C{colour}.-", ms=3, label=None if count else name)
-        if count:
-            axes.axvline(steps[0] - 0.5, color="0.85", zorder=0)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set_ylabel("relative to no deformation")
-    axes.legend(fontsize="small", frameon=False)
+    canvas.text(middle, box.top - 8, "convergence, relative to the start", "ms")
+    canvas.text(middle, box.top + box.height + 32, "iteration", "ms", SMALL)
+    runs = [list(run) for _, run in groupby(history, lambda row: (row["level"], row["beta_v"]))]
+    columns = [
+        (
+            np.array([row["iteration"] for row in rows]),
+            np.array([[row[f"{name}_rel"] for row in rows] for name in _CURVES], float),
+        )
+        for rows in runs
+    ]
+    canvas.curves(box, columns, _CURVES)

@@ -25,7 +25,7 @@ class View:
     fixed: Array
     moving: Array
     warped: Array
-    volume_change: Array  # the Jacobian, with the linear stage divided out
+    volume_change: Array  # the Jacobian of the whole map, less the sign of a reflection
     origins: Array  # (2, ...) millimetres down and across, from which each pixel was carried
 
 
@@ -104,11 +104,22 @@ def views(
                 fixed,
                 np.where(within(placement.shape, indices), before, np.nan),
                 warped,
-                jacobian / np.linalg.det(mapping.linear),
+                jacobian * np.sign(np.linalg.det(mapping.linear)),
                 origins[list(plane.axes)] * spacing[:, None, None],
             )
             found.append(view)
     return found
+
+
+def growth_of(jacobian: Field, foreground: Field) -> float:
+    """The volume that the foreground takes in the moving image, over its own. Collective."""
+    inside = foreground.redistribute(jacobian.layout).values
+    sums = (
+        np.einsum("i,i", jacobian.values.ravel(), inside.ravel(), dtype=float),
+        np.count_nonzero(inside),
+    )
+    volume, count = reduce(jacobian.layout.comm, sums)
+    return abs(float(volume / max(count, 1)))
 
 
 def _axes_along_world(directions: Array) -> list[int]:

@@ -75,7 +75,8 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
         lines.append(f"Objective: {summary['objective_rel']:.1%} of that before deforming.")
     lines.append(
         f"Jacobian: {jacobian['min']:.3g} to {jacobian['max']:.3g}, "
-        f"{jacobian['folds'] or 'no'} folds."
+        f"{jacobian['folds'] or 'no'} folds. "
+        + ("The map reflects." if jacobian["max"] < 0 else "Above 1, the moving image is larger.")
     )
     if trials := summary["beta_search"]:
         lines.append(f"Chose beta_v = {summary['beta_v']:.4g} in {len(trials)} trials.")

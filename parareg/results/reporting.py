@@ -1,10 +1,9 @@
 """report.png of a result, from its fields and its two input images. Collective."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-from parareg.analysis.views import View, views
+from parareg.analysis.views import View, growth_of, views
 from parareg.errors import InputError
 from parareg.io.drafts import check_writable, write_bytes
 from parareg.io.images import Image, ImageLike, open_image
@@ -29,13 +28,13 @@ def write_report(
     """Draw the fixed and the moving image on rank 0, which is sent only the planes it shows."""
     comm, picture = pair_map.comm, b""
     found = views_of(pair_map, *images)
-    with agreed(comm), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a file's name may be in any script
+    growth = growth_of(*(pair_map.placed(name).field for name in ("jacobian", "foreground")))
+    with agreed(comm):
         if comm.rank == 0:
             from parareg.analysis.report import draw
 
             title = " onto ".join(_printable(Path(image.name).name) for image in images[::-1])
-            picture = draw(found, title, summary, history)
+            picture = draw(found, title, growth, summary, history)
     write_bytes(path, picture, comm)
 
 

@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 import parareg
-from parareg.analysis.report import draw_grid, show
 from parareg.analysis.views import View
 from parareg.results.reporting import views_of
+
+_GRID_LINES = 28
 
 
 def draw(
@@ -41,3 +44,20 @@ def draw(
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
     print(f"\nWrote {path}")
+
+
+def show(axes: Axes, view: View, values: np.ndarray, **style: Any) -> AxesImage:
+    """Draw a picture in the view's true proportions."""
+    return axes.imshow(values, extent=(0, view.size[1], view.size[0], 0), **style)
+
+
+def draw_grid(axes: Axes, view: View) -> None:
+    """A square grid on the moving image, as the deformable map carries it."""
+    step = max(view.size) / _GRID_LINES
+    down, across = (
+        (np.arange(count) + 0.5) * side / count
+        for count, side in zip(view.fixed.shape, view.size, strict=True)
+    )
+    for origin in view.origins:
+        levels = step * (np.arange(origin.min() // step, origin.max() // step + 1) + 0.5)
+        axes.contour(across, down, origin, levels, colors="gold", linewidths=0.5, linestyles="-")

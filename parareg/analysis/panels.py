@@ -1,0 +1,84 @@
+"""The report's pictures of a view, as bytes of a given size, on scales that all views share."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parareg.analysis.canvas import Box, resized
+from parareg.analysis.views import View
+from parareg.spectral.ranks import Array
+
+_GRID_LINES = 28
+_GOLD, _LIME = np.array([255, 215, 0], "f"), (0, 255, 0)
+_BLUE_TO_RED = [(15, 60, 120), (70, 145, 195), (175, 210, 230), (247, 247, 247),
+                (248, 190, 160), (210, 95, 75), (120, 10, 35)]  # fmt: skip
+_SHADES = np.transpose(
+    [np.interp(np.linspace(0, 6, 256), range(7), part) for part in np.transpose(_BLUE_TO_RED)]
+).astype(np.uint8)
+
+
+class Panels:
+    """`widest` is the volume change, either way, that the deepest colours stand for."""
+
+    def __init__(self, views: Sequence[View], *, overlays: bool) -> None:
+        self._fixed = _scale([view.fixed for view in views])
+        self._moving = _scale([view.warped for view in views])
+        self._overlays = overlays
+        changes = np.concatenate([view.volume_change.ravel() for view in views])
+        logs = np.abs(np.log(changes[np.isfinite(changes) & (changes > 0)]))
+        self.widest = max(float(np.exp(_quantile(logs, 0.999))) if logs.size else 1, 1.1)
+
+    def of(self, view: View, box: Box) -> dict[str, Array]:
+        """The pictures, by their titles."""
+        fixed = resized(self._fixed(view.fixed), box)
+        before, after = (resized(self._moving(each), box) for each in (view.moving, view.warped))
+        kind = "overlay" if self._overlays else "residual"
+        return {
+            "fixed": _bytes(fixed),
+            "moving, before": _bytes(before),
+            "moving, after": _bytes(after),
+            "deformed grid": _gridded(0.7 * after, view, box),
+            f"{kind}, before": self._compared(fixed, before),
+            f"{kind}, after": self._compared(fixed, after),
+            "volume, moving over fixed": self.volume(view.volume_change, box),
+        }
+
+    def volume(self, change: Array, box: Box) -> Array:
+        """Red where the moving image is larger, blue where it is smaller, and green at folds."""
+        logs = np.log(np.where(change > 0, change, 1)) / np.log(self.widest)
+        pixels = _SHADES[_bytes(resized(np.clip(logs, -1, 1), box) / 2 + 0.5)]
+        if not (change > 0).all():
+            pixels[resized(~(change > 0), box) > 0.05] = _LIME
+        return np.asarray(pixels)
+
+    def _compared(self, fixed: Array, moving: Array) -> Array:
+        if self._overlays:  # differing contrasts have no residual worth showing
+            return _bytes(np.stack([fixed, moving, fixed], axis=-1))
+        return _bytes(1 - np.abs(fixed - moving) / 0.7)
+
+
+def _gridded(shades: Array, view: View, box: Box) -> Array:
+    """A square grid on the moving image, as the deformable map carries it."""
+    cover = np.zeros_like(shades)
+    for origin in view.origins * _GRID_LINES / max(view.size):
+        level = resized(origin, box)
+        pixels_away = np.abs(level - np.floor(level) - 0.5) / (np.hypot(*np.gradient(level)) + 1e-9)
+        cover = np.maximum(cover, np.clip(0.85 - pixels_away, 0, 0.8))
+    return np.asarray((255 * shades * (1 - cover))[..., None] + cover[..., None] * _GOLD, np.uint8)
+
+
+def _bytes(shades: Array) -> Array:
+    return np.asarray(np.clip(shades, 0, 1) * 255 + 0.5).astype(np.uint8)
+
+
+def _quantile(values: Array, share: float) -> float:
+    place = round(share * (len(values) - 1))
+    return float(np.partition(values, place)[place])
+
+
+def _scale(pictures: Sequence[Array]) -> Callable[[Array], Array]:
+    """Intensities to [0, 1], leaving out a few outliers."""
+    values = np.concatenate([picture.ravel() for picture in pictures]).astype(float)
+    values = values[np.isfinite(values)]
+    low, high = (_quantile(values, share) for share in (0.002, 0.998)) if values.size else (0, 1)
+    return lambda picture: np.clip(np.nan_to_num((picture - low) / ((high - low) or 1)), 0, 1)
