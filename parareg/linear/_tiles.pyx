@@ -61,7 +61,8 @@ def correlate(
     homogeneous centre plus the `offsets`. `sums` gets the squared correlations of the tiles that
     agree in sign, those of the others, and the most that the two could add up to. The derivatives
     by the pose's entries, unless empty, are of the first two together, with the
-    weights held. The curvature is Gauss-Newton's, with each tile's slopes pooled.
+    weights and the floor's damping held, so that equal images rest where they meet.
+    The curvature is Gauss-Newton's, with each tile's slopes pooled.
     """
     cdef Py_ssize_t count = offsets.shape[0], row = 2 * image.shape[2]
     cdef Py_ssize_t plane = row * image.shape[1] if image.shape[0] > 1 else 0
@@ -74,7 +75,7 @@ def correlate(
     cdef float[3][3] tensor
     cdef float[4] spread = [0, 0, 0, 0]
     cdef const float* own
-    cdef float w, f, m, total, sum_f, sum_m, ff, mm, fm, share, square, gain, force
+    cdef float w, f, m, total, sum_f, sum_m, ff, mm, fm, share, square, gain, force, base = 0
     if count > MOST_POINTS:
         raise ValueError("the tiles are too large")
     for i in range(3):
@@ -102,6 +103,9 @@ def correlate(
                     origin[1] + steps[n][1], origin[2] + steps[n][2], each,
                 )
                 each.weight *= own[2 * n + 1]
+                if n == 0:
+                    base = each.value
+                each.value -= base  # or the variance would drown in the mean's rounding
                 w, f, m = each.weight, own[2 * n], each.value
                 total += w
                 sum_f += w * f
@@ -127,7 +131,7 @@ def correlate(
                 mean_slope[i] = 0
                 pull[i][0] = pull[i][1] = pull[i][2] = pull[i][3] = 0
                 tensor[i][0] = tensor[i][1] = tensor[i][2] = 0
-            m = fm / mm
+            m = fm / (mm - 0.999 * floor)
             for n in range(count):
                 each = &samples[n]
                 force = each.weight * (own[2 * n] - sum_f - m * (each.value - sum_m))

@@ -29,6 +29,7 @@ class Aligned:
     landmarks: Landmarks | None = None
     second: Array | None = None  # quite another pose, which fits about as well
     seems_mirrored: bool = False  # a reflection fits clearly better, but was not allowed
+    unproven_score: float | None = None  # the best pose's, if it stood out from no others
 
 
 def align(
@@ -98,7 +99,10 @@ def _searched(given: Aligned, request: Request) -> Aligned:
         linear = fits.refined(found.best.pose, model, LAST_LEVEL)
     second = found.second.pose if found.second else None
     mirrored = found.mirrored is not None and not reflects(linear)
-    return replace(given, linear=linear, second=second, seems_mirrored=mirrored)
+    unproven = None if found.is_sure else found.best.score
+    return replace(
+        given, linear=linear, second=second, seems_mirrored=mirrored, unproven_score=unproven
+    )
 
 
 def _stationary(given: Aligned, found: Found, request: Request, always: bool) -> Array | None:

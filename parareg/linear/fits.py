@@ -22,7 +22,9 @@ class Fits:
     def tiles(self, side: int, level: int) -> Tiles:
         """The fixed image (side 0) or the moving one, on a level of `tuning.POINTS`."""
         if (side, level) not in self._tiles:
-            self._tiles[side, level] = Tiles(self.images[side], tuning.POINTS[self.ndim][level])
+            self._tiles[side, level] = Tiles(
+                self.images[side], tuning.POINTS[self.ndim][level], tuning.TILES[self.ndim][level]
+            )
         return self._tiles[side, level]
 
     def fitted(self, poses: Array, level: int, model: str, iterations: int) -> Array:
@@ -65,7 +67,7 @@ class Fits:
 
     def moving_is_smaller(self, poses: Array) -> Array:
         """Under which poses the moving image is clearly the smaller, and so may be a part."""
-        fixed, moving = (image.sides.prod() for image in self.images)
+        fixed, moving = (image.volume for image in self.images)
         return np.asarray(moving < tuning.PART * fixed * np.abs(np.linalg.det(poses)))
 
     def _directed(self, poses: Array) -> Iterator[tuple[int, Array, Array]]:

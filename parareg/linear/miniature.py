@@ -32,12 +32,12 @@ class Miniature:
     def of(cls, scan: Scan) -> "Miniature":
         """Means over blocks of voxels. Collective."""
         geometry, comm = scan.geometry, scan.values.layout.comm
-        first, last = scan.own_box
+        first, last = scan.counting_box()
         margin = np.ceil(tuning.MARGIN * (last - first + 1)).astype(int) + 1
         first, stop = np.maximum(first - margin, 0), np.minimum(last + 1 + margin, geometry.shape)
         cell = _cell_for(stop - first, np.array(geometry.spacing), tuning.MINIATURE[geometry.ndim])
-        blocks = np.maximum(np.rint(cell / np.array(geometry.spacing)), 1).astype(int)
-        blocks = np.minimum(blocks, np.maximum((stop - first) // tuning.TILE[geometry.ndim], 1))
+        blocks = np.maximum(cell / np.array(geometry.spacing) + 0.7, 1).astype(int)
+        blocks = np.minimum(blocks, np.maximum((stop - first) // tuning.TILES[geometry.ndim][0], 1))
         shape = (stop - first) // blocks
         # An odd voxel is dropped on the same side in the world, however the image is stored.
         axes = geometry.matrix[:-1, :-1]
@@ -59,7 +59,7 @@ class Miniature:
             places = transform(inv(mask.geometry.matrix) @ matrix, own) + 1e-6
             counts = Sampler(mask.values, "nearest")(places)
             weight = Field(layout, counts.astype("f")).gather()
-        return cls(matrix, values, weight, scan.is_cut_off)
+        return cls(matrix, values, weight, scan.is_cut_off or mask is not None)
 
     @property
     def ndim(self) -> int:
@@ -75,6 +75,11 @@ class Miniature:
     def sides(self) -> Array:
         """The box's sides, in millimetres."""
         return np.asarray(self.spacing * self.values.shape)
+
+    @cached_property
+    def volume(self) -> float:
+        """Of the cells that count."""
+        return float(self.sides.prod() * self.weight.mean())
 
     @cached_property
     def frame(self) -> Array:
@@ -110,7 +115,7 @@ class Miniature:
     def coarsened(self, cell: float) -> "Miniature":
         """A blurred copy with cells of about `cell` millimetres, and no finer than this one."""
         old = np.array(self.values.shape)
-        new = np.minimum(np.maximum(np.rint(self.sides / cell), tuning.TILE[self.ndim]), old)
+        new = np.minimum(np.maximum(np.rint(self.sides / cell), tuning.TILES[self.ndim][0]), old)
         shape = tuple(new.astype(int).tolist())
         if shape not in self._coarser:
             both = np.stack([self.values * self.weight, self.weight])
@@ -119,7 +124,7 @@ class Miniature:
             self._coarser[shape] = Miniature(
                 self.matrix @ _cells_to_indices(old / new, np.zeros(self.ndim)),
                 both[0] / np.maximum(both[1], 1e-6),
-                both[1],
+                both[1] ** 2,  # a mean from one side of a mask's edge is displaced
                 self.is_cut_off,
             )
         return self._coarser[shape]
@@ -146,7 +151,7 @@ def _cell_for(shape: Array, spacing: Array, points: int) -> float:
     """The least of a fine series of cells that leaves at most `points`. Thick slices stay whole."""
     sides = shape * spacing
     cells = spacing.min() * 2 ** np.arange(0, log2(sides.max() / spacing.min()) + 0.1, 1 / 16)
-    counts = np.minimum(np.maximum(sides / cells[:, None], tuning.TILE[len(shape)]), shape)
+    counts = np.minimum(np.maximum(sides / cells[:, None], tuning.TILES[len(shape)][0]), shape)
     return float(cells[np.argmax(counts.prod(axis=1) <= points + 0.5)])
 
 

@@ -57,14 +57,14 @@ class Search:
         while not sure and (poses := next(wider, None)) is not None:
             known = self._distinct(known + self._funnel(poses, known), tuning.SAME_POSE)
             rounds += 1
-            rivals = self._rivals(known[0], known)
-            expected = starts.same_size and self._near(known[0], given)
+            leader = _mirrored(known, proper := _proper(known, given)) or proper
+            expected = starts.same_size and self._near(leader, given)
             lead = tuning.STANDS_OUT if expected else tuning.STANDS_OUT_UNEXPECTED
-            sure = bool(rivals) and known[0].beats(rivals[0], lead)
-        best = next((each for each in known if not each.reflects and each.beats(given)), given)
-        mirrored = next(
-            (e for e in known if e.reflects and e.beats(best, tuning.MIRROR_LEAD)), None
-        )
+            rivals = self._rivals(leader, known)
+            sure = bool(rivals) and leader.beats(rivals[0], lead)
+            sure &= expected or leader.score > tuning.LEAST_UNEXPECTED or rounds > 1
+        best = _proper(known, given)
+        mirrored = _mirrored(known, best)
         if mirror and mirrored:
             best, mirrored = mirrored, None
         close = [each for each in self._rivals(best, known) if not best.beats(each)]
@@ -120,3 +120,11 @@ class Search:
 
     def _near(self, first: Candidate, second: Candidate) -> bool:
         return bool(self._fits.apart(first.pose, second.pose) < tuning.ELSEWHERE)
+
+
+def _proper(known: list[Candidate], given: Candidate) -> Candidate:
+    return next((each for each in known if not each.reflects and each.beats(given)), given)
+
+
+def _mirrored(known: list[Candidate], best: Candidate) -> Candidate | None:
+    return next((e for e in known if e.reflects and e.beats(best, tuning.MIRROR_LEAD)), None)

@@ -55,7 +55,7 @@ class Starts:
         fixed, moving = self._fits.images
 
         def shifted(own: Array) -> Array:
-            if moving.sides.prod() < np.prod(scale * fixed.sides):
+            if moving.volume < scale**fixed.ndim * fixed.volume:
                 return inv(best_shifts(moving, fixed, own.mT, 1 / scale))
             return best_shifts(fixed, moving, own, scale)
 

@@ -33,13 +33,13 @@ class Likeness(NamedTuple):
 
 
 class Tiles:
-    """A miniature at about `points` cells, cut into tiles. The flat ones are left out."""
+    """A miniature at about `points` cells, in tiles of a `side`. The flat ones are left out."""
 
-    def __init__(self, whole: Miniature, points: int) -> None:
+    def __init__(self, whole: Miniature, points: int, side: int) -> None:
         self.cell = whole.cell_for(points)
         self.image = image = whole.coarsened(self.cell)
         ndim, shape = image.ndim, np.array(image.values.shape)
-        sides = np.minimum(shape, tuning.TILE[ndim])
+        sides = np.minimum(shape, side)
         counts = np.ceil((shape - sides) / sides).astype(int) + 1
         corners = np.ix_(*map(_spread, shape - sides, counts))
         values, weight = (

@@ -34,9 +34,12 @@ def doubts_about(aligned: Aligned, found: Assessment) -> Iterator[str]:
             f"The overlap is small, {found.overlap:.0%} of the smaller image's content: check that "
             f"both show the same region, and try --align affine, or guide it with {_GUIDE}."
         )
-    if found.after < tuning.POOR_MATCH[ndim]:
+    unproven = aligned.unproven_score
+    by_chance = unproven is not None and unproven < tuning.CHANCE_SCORE[ndim]
+    if by_chance or found.after < tuning.POOR_MATCH:
+        how = "no better than other poses do" if by_chance else f"only {found.after:.2f} of 1"
         yield (
-            f"The images match poorly ({found.after:.2f} of 1): check that they show the same "
+            f"The images match poorly, {how}: check that they show the same "
             f"anatomy, mask what only one shows, or guide the map with {_GUIDE}."
         )
     if aligned.second is not None:

@@ -11,7 +11,8 @@ MARGIN = 0.06  # of the foreground's box, on each side, so that tiles straddle t
 MINIATURE = {2: 256**2, 3: 64**3}  # cells: room for a part to be sought in it
 MINIATURE_BLUR = 0.6  # cells: linear interpolation of a sharper image has false minima
 POINTS = {2: (24**2, 44**2, 80**2, 160**2), 3: (12**3, 19**3, 28**3, 44**3)}  # on each level
-TILE = {2: 6, 3: 4}  # cells a side: fewer correlate by chance, and more hold several tissues
+# Cells along a tile on each level: fewer correlate by chance, and more hold several tissues.
+TILES = {2: (6, 6, 6, 8), 3: (4, 4, 4, 5)}
 VARIANCE_FLOOR = 2e-4  # a tile that varies less shows noise
 FLAT_TILE = 0.05  # a tile with less than this share of the richest one's detail is not worth time
 LEAST_SEEN = 0.02  # a smaller overlap is rated as if the rest of this share did not match
@@ -26,7 +27,7 @@ SEARCH_STEPS = (7, 6, 6)  # on each level: enough to rank the poses
 SURVIVORS = ((4, 12), (2, 3))  # of each hand after each level: of few starts, and of many
 MANY_STARTS = 100
 SAME_SIZE = 0.15  # the logarithm of a ratio of sizes that needs no starts of its own
-PART = 0.7  # a moving image with less than this share of the fixed one's volume may be a part
+PART = 0.85  # a moving image with less than this share of the fixed one's volume may be a part
 SAME_POSE, ELSEWHERE = 0.1, 0.35  # radii: what a fit closes, and what no deformation would
 DISTORTION_COST = 1.0  # on the squared logarithm of the longest over the shortest stretch
 # Leads are ratios of the odds of two scores. Among wrong poses of real pairs they stay under 1.2.
@@ -34,6 +35,7 @@ CLEAR_LEAD = 1.2  # what another pose needs to displace the headers'
 MIRROR_LEAD = 1.3  # a brain's mirror image leads by up to 1.1
 STANDS_OUT = 1.25  # over all rivals, ends the search, if the headers and the sizes agree with it
 STANDS_OUT_UNEXPECTED = 2.5  # likewise, if they do not: a part fits wrongly in many places
+LEAST_UNEXPECTED = 0.4  # and then the first round ends it only with this score
 BEYOND_DOUBT = 0.85  # the headers' pose needs no rivals with this score
 PERFECT = 0.97  # higher scores differ only by how the cells fall
 WRONG_UNITS = 4.0  # the same anatomy in sizes that differ more is refused
