@@ -124,7 +124,7 @@ class Miniature:
             self._coarser[shape] = Miniature(
                 self.matrix @ _cells_to_indices(old / new, np.zeros(self.ndim)),
                 both[0] / np.maximum(both[1], 1e-6),
-                both[1] ** 2,  # a mean from one side of a mask's edge is displaced
+                both[1] ** 4,  # a mean from one side of a mask's edge is displaced
                 self.is_cut_off,
             )
         return self._coarser[shape]

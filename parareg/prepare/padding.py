@@ -63,7 +63,7 @@ def _is_padded(sections: list[Array], views: list[Array], fill: float) -> bool:
     plain = np.mean(np.abs(rim - np.median(rim)) < distinct / 2) > tuning.PLAIN_RIM
     gap = distinct if plain else (high - low) / 2
     sentinel = fill + gap < low < 0 or fill > 2 * high - low
-    if not (sentinel or any(_spans(view) for _, view in filled)):
+    if not (sentinel or any(_spans(view) and _is_framed(view) for _, view in filled)):
         return False
     outlines = [np.argwhere(_outline(view)).astype(float) for _, view in filled]
     if not all(_is_ellipse(each) or _is_polygon(each) for each in outlines):
@@ -88,6 +88,11 @@ def _view(is_fill: Array) -> Array:
 def _spans(view: Array) -> bool:
     """Whether it reaches from one side of the plane to the other."""
     return any(view.any(axis).mean() > tuning.SPANNING for axis in (0, 1))
+
+
+def _is_framed(view: Array) -> bool:
+    """Whether the fill takes most corners, as the background of a cropped organ does not."""
+    return bool(view[np.ix_((0, -1), (0, -1))].sum() <= 1)
 
 
 def _is_box(view: Array) -> bool:

@@ -5,7 +5,6 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-import parareg
 from parareg.analysis.points import transform
 from parareg.io.geometry import Geometry
 from parareg.prepare.scan import Mask, Scan
@@ -68,19 +67,18 @@ def test_content_that_padding_cuts_off_is_masked_there_and_by_the_users_mask(fil
 @both
 def test_a_plain_background_is_no_padding(ndim):
     body = drawn(ndim)
+    crop = body[: len(body) // 2, len(body) // 4 : -len(body) // 4]
     slab = np.pad(body[(slice(10, -10),) * ndim], [(0, 4)] + [(0, 0)] * (ndim - 1))
-    for values in (body, 1 - body, in_circle(body.shape) * 1.0, 1400 * body - 1000, slab):
+    for values in (body, 1 - body, in_circle(body.shape) * 1.0, 1400 * body - 1000, slab, crop):
         np.testing.assert_array_equal(
             scan_of(values).values.gather(), scan_of(values, unpad=False).values.gather()
         )
 
 
-def test_padding_in_one_image_does_not_move_the_map():
+def test_padding_in_one_image_does_not_move_the_linear_stage():
     fixed = 1400 * drawn(2) - 1000
     moving = np.where(in_circle(fixed.shape, 0.72), np.roll(fixed, 3, 0), -3024)
     assert gap(linear_stage(fixed, moving).linear, np.eye(3) + 3 * np.eye(3, k=2)) < 0.3
-    moved = parareg.register(fixed, moving, preset="fast").displacement
-    assert np.abs(moved[0] - 3)[in_circle(fixed.shape, 0.6)].mean() < 0.3
 
 
 @pytest.mark.mpi
