@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from parareg.io.images.placing import over
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.prepare.scan import Mask, Scan, with_dark_background
+from parareg.settings.presets import FIRST_RELEASE
 from parareg.settings.request import Request
 from parareg.settings.tuning import intensities as tuning
 from parareg.spectral.field import Field
@@ -60,7 +61,8 @@ def prepare_image(
     clip = not request.preset(image.geometry.ndim).as_given
     raw = image.read()
     fingerprints = {"image": _fingerprint(raw, image.geometry)}
-    scan = Scan.of(image.name, raw, image.geometry, request.dtype, clip=clip)
+    unpad = request.defaults != FIRST_RELEASE  # a run that it began ends as it would have
+    scan = Scan.of(image.name, raw, image.geometry, request.dtype, clip=clip, unpad=unpad)
     if mask is None:
         return PreparedImage(image, scan, fingerprints)
     grid = image.geometry
@@ -69,7 +71,7 @@ def prepare_image(
     placed, doubt = _placement(opened, image)
     raw = opened.read()
     fingerprints["mask"] = _fingerprint(raw, opened.geometry)
-    scan = replace(scan, mask=Mask.of(opened.name, raw, placed))
+    scan = scan.masked(Mask.of(opened.name, raw, placed))
     return PreparedImage(image, scan, fingerprints, (doubt,) if doubt else ())
 
 
@@ -85,6 +87,7 @@ def paired(
         not request.preset(fixed.scan.geometry.ndim).as_given
         and request["metric"] != "mi"
         and scans[bright].background - scans[dark].background > tuning.OPPOSITE_BACKGROUNDS
+        and (scans[bright].has_background or request.defaults == FIRST_RELEASE)
     ):
         scans[bright], remedy = with_dark_background(scans[bright], scans[dark])
         name = (fixed, moving)[bright].image.name
