@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from parareg.results.result import Result, load
     from parareg.settings.options import Options
     from parareg.workflows.compose import compose
+    from parareg.workflows.info import info
     from parareg.workflows.pair import register
     from parareg.workflows.sweep.collecting import collect
     from parareg.workflows.sweep.running import sweep
@@ -24,6 +25,7 @@ __all__ = [
     "StoppedError",
     "collect",
     "compose",
+    "info",
     "load",
     "register",
     "sweep",
@@ -35,6 +37,7 @@ _MODULES = {
     "Result": "results.result",
     "collect": "workflows.sweep.collecting",
     "compose": "workflows.compose",
+    "info": "workflows.info",
     "load": "results.result",
     "register": "workflows.pair",
     "sweep": "workflows.sweep.running",

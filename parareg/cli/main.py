@@ -26,6 +26,7 @@ COMMANDS = {
     "apply": "carry images, labels or points through a result",
     "evaluate": "measure how well labels or landmarks meet, and the map's regularity",
     "compose": "chain results and transforms into one result",
+    "info": "show how an image will be read, or sum up a result",
     "report": "draw a result's report.png",
     "sweep": "run a study over pairs and options",
     "collect": "gather a sweep's results in a table and a plot",

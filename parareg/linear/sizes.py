@@ -31,17 +31,16 @@ def require_like_units(fits: Fits, found: Found, pair: Pair) -> None:
 
 def voxel_sizes(pair: Pair) -> str:
     """Both voxel sizes, where each came from, and how to correct them."""
-    fixed, moving = (_voxel_size(image, pair) for image in (pair.fixed, pair.moving))
+    fixed, moving = (_voxel_size(image) for image in (pair.fixed, pair.moving))
     return (
         f"The voxel size is {fixed} and {moving}. Correct a wrong one in the file's header, "
         "or with --spacing for a file that has none"
     )
 
 
-def _voxel_size(image: Image, pair: Pair) -> str:
-    size = " x ".join(f"{side:.4g}" for side in image.geometry.spacing)
-    if image.geometry.kind == "medical":
-        origin = "from its header"
-    else:
-        origin = "assumed" if pair.spacing is None else "from --spacing"
-    return f"{size} mm in {image.name} ({origin})"
+def _voxel_size(image: Image) -> str:
+    grid, origin = image.geometry.finest, image.source.sized_by
+    stated = grid.calibration if origin != "--spacing" else None
+    size = " x ".join(f"{side:.4g}" for side in (stated.sizes if stated else grid.spacing))
+    unit = stated.unit if stated and stated.unit else "mm"
+    return f"{size} {unit} in {image.name} ({f'from {origin}' if origin else 'assumed'})"

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.linalg import inv
 
 from parareg.errors import InputError
+from parareg.io.geometry import Geometry
 from parareg.prepare.domain import Domain, foreground_length
 from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
@@ -50,7 +51,7 @@ class Plan:
             return None
         domain = Domain.whole(geometry)
         length = domain.length if settings.constants.as_given else foreground_length(fixed)[1]
-        cells = [length * share for share in cell_sizes(length / min(geometry.spacing), settings)]
+        cells = [length * share for share in cell_sizes(length, geometry, settings)]
         if not settings.constants.as_given:
             if settings.jacobian_bounds or settings.incompressible:
                 # Beyond the box the map fades out, and the fade would change volumes.
@@ -91,12 +92,13 @@ def content_box(fixed: Scan, moving: Scan, linear: Array) -> Array | None:
     return np.array([np.minimum(own[0], reached[0]), np.maximum(own[1], reached[1])])
 
 
-def cell_sizes(native: float, settings: Settings) -> list[float]:
-    """Each level's cells, as shares of the foreground's length, which is `native` voxels."""
-    preset = settings.constants
-    cells = min(max(preset.resolution * native, preset.fewest_cells), preset.most_cells, native)
+def cell_sizes(length: float, image: Geometry, settings: Settings) -> list[float]:
+    """Each level's cells, as shares of the foreground's `length`."""
+    preset, native = settings.constants, length / min(image.spacing)
+    full = length / min(image.finest.spacing)  # the image may be a coarse level of a pyramid
+    cells = min(max(preset.resolution * full, preset.fewest_cells), preset.most_cells, native)
     if settings.resolution:
-        cells = settings.resolution * native
+        cells = min(settings.resolution * full, native)
     ratio = tuning.LEVEL_RATIO
     levels = settings.levels or 1 + max(0, floor(log(cells / tuning.COARSEST_CELLS, ratio)))
     if settings.initial_velocity and not settings.levels:

@@ -92,7 +92,7 @@ class Staging:
         # Where a stage's velocity dies away, it changes volumes a little.
         strict = settings.incompressible or tightness(settings.jacobian_bounds) > 1
         crops = not (strict or settings.constants.as_given)
-        shares = cell_sizes(domain.length / min(image.spacing), settings)
+        shares = cell_sizes(domain.length, image, settings)
         tiers = (_tier(domain, content, share * domain.length, crops=crops) for share in shares)
         return cls(domain, tuple({tier.wide: tier for tier in tiers}.values()))
 

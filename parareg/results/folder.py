@@ -4,6 +4,7 @@ import errno
 import fcntl
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from parareg.spectral.ranks import Comm, on_root
 RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"
 DISPLACEMENT, INVERSE = "displacement.nii.gz", "inverse_displacement.nii.gz"
 JACOBIAN, LINEAR = "jacobian.nii.gz", "linear_transform.mat"
-_WARPED = ("warped.nii.gz", "warped.png", "warped.tif", "warped.tiff")
+_WARPED = ("warped.nii.gz", "warped.png", "warped.tif", "warped.tiff", "warped.ome.zarr")
 _LOCK = ".parareg.lock"
 
 
@@ -51,7 +52,10 @@ class Folder:
 
         def unlink() -> None:
             for name in names:
-                (self.path / name).unlink(missing_ok=True)
+                if name.endswith(".zarr") and (self.path / name).is_dir():
+                    shutil.rmtree(self.path / name)
+                else:
+                    (self.path / name).unlink(missing_ok=True)
 
         on_root(self.comm, unlink)
 

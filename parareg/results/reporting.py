@@ -7,6 +7,7 @@ from parareg.analysis.views import View, growth_of, views
 from parareg.errors import InputError
 from parareg.io.drafts import check_writable, write_bytes
 from parareg.io.images import Image, ImageLike, open_image
+from parareg.prepare.pair import as_registered
 from parareg.results.pair_map import PairMap
 from parareg.spectral.ranks import Comm, agreed
 
@@ -47,15 +48,18 @@ def views_of(pair_map: PairMap, fixed: Image, moving: Image) -> list[View]:
 
 
 def reopened(
-    pair_map: PairMap, inputs: dict[str, Any], side: str, given: ImageLike | None
+    pair_map: PairMap, summary: dict[str, Any], side: str, given: ImageLike | None
 ) -> Image:
-    """One of the registered images: `given`, or else where the summary's `inputs` say."""
+    """One of the registered images: `given`, or else where the summary says."""
+    inputs, options = summary["inputs"], summary["options"]
     remedy = f"give the {side} image with --{side}"
     source = inputs[side] if given is None else given
     if source is None:
         raise InputError(f"the {side} image was an array, which the result does not keep; {remedy}")
     try:
-        image = open_image(source, pair_map.comm, spacing=inputs["spacing"], role=f"{side} image")
+        how = {"spacing": inputs["spacing"], "channel_axis": options.get("channel_axis")}
+        image = open_image(source, pair_map.comm, role=f"{side} image", **how)
+        image = as_registered(image, side, getattr(pair_map, side), options.get("channel"))
     except InputError as error:
         raise InputError(f"{error}, or {remedy}") from error
     if not image.geometry.same_grid(getattr(pair_map, side)):

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from parareg.analysis.mapping import Mapping
 from parareg.errors import InputError
-from parareg.io.export import warped_suffix, write_displacement, write_image
+from parareg.io.export import write_displacement, write_image, write_warped
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile, write_file
 from parareg.io.images import Image, ImageLike
@@ -22,6 +23,7 @@ from parareg.results.carrying import carry_image, warn
 from parareg.results.evaluation import evaluate
 from parareg.results.folder import Folder, claimed
 from parareg.results.pair_map import PairMap
+from parareg.results.pixels import as_exported
 from parareg.results.points import carry_points
 from parareg.results.reporting import check_report_path, reopened, write_report
 from parareg.results.store import file_attributes, require_format
@@ -120,13 +122,16 @@ class Result:
 
     @property
     def displacement(self) -> Array:
-        """(d, ...) on the fixed grid, in LPS millimetres: warped(x) = moving(x + u(x))."""
-        return self.placed("displacement").field.gather()
+        """(d, ...) on the fixed grid, in LPS millimetres: warped(x) = moving(x + u(x)).
+
+        Between two pictures it counts pixels, whatever voxel sizes their files state.
+        """
+        return as_exported(self.pair_map).placed("displacement").field.gather()
 
     @property
     def inverse_displacement(self) -> Array:
         """(d, ...) on the moving grid, in LPS millimetres."""
-        return self.placed("inverse_displacement").field.gather()
+        return as_exported(self.pair_map).placed("inverse_displacement").field.gather()
 
     @property
     def jacobian(self) -> Array:
@@ -180,18 +185,23 @@ class Result:
         interpolation: str | None = None,
         fill: float | None = None,
         output: str | os.PathLike[str] | None = None,
-    ) -> Array | None:
+        channel_axis: int | None = None,
+    ) -> Any:
         """Carry an image or a series from the moving space to the fixed one.
 
         Args:
-            image: A path, or an array on the moving grid with any frames on its fourth axis.
+            image: A path; an image of nibabel, SimpleITK or ANTsPy, which gives one of its kind;
+                or an array on the moving grid, with any frames on its fourth axis.
             labels: Keep the values exact, and fill with 0.
             inverse: Go from the fixed space to the moving one.
             reference: An image whose grid the output takes.
             interpolation: "linear", "cubic" or "nearest".
             fill: The value outside the image; by default its background.
             output: A file to write, in place of returning the whole array.
+            channel_axis: An array's axis of channels; by default that of the registration.
         """
+        if channel_axis is None:
+            channel_axis = self.summary["options"].get("channel_axis")
         return carry_image(
             self.pair_map,
             image,
@@ -201,6 +211,7 @@ class Result:
             interpolation=interpolation,
             fill=fill,
             output=output,
+            channel_axis=channel_axis,
         )
 
     def warp_points(self, points: ArrayLike, *, inverse: bool = False, ras: bool = False) -> Array:
@@ -280,12 +291,12 @@ class Result:
         )
         if not options["no_export"]:
             if warped := fields.get("warped"):
-                suffix = warped_suffix(self.fixed, warped.field.values.dtype)
-                write_image(path / f"warped{suffix}", *warped)
-            write_displacement(path / names.DISPLACEMENT, *fields["displacement"])
-            write_displacement(path / names.INVERSE, *fields["inverse_displacement"])
+                write_warped(path, *warped)
+            held = as_exported(replace(self.pair_map, placed=fields.__getitem__))
+            write_displacement(path / names.DISPLACEMENT, *held.placed("displacement"))
+            write_displacement(path / names.INVERSE, *held.placed("inverse_displacement"))
             write_image(path / names.JACOBIAN, *fields["jacobian"])
-            write_affine(path / names.LINEAR, self.linear, comm)
+            write_affine(path / names.LINEAR, held.linear, comm)
             inputs = self.summary["inputs"]
             if not options["no_report"] and (self.pair or (inputs["fixed"] and inputs["moving"])):
                 try:
@@ -312,7 +323,7 @@ class Result:
     def _input(self, side: str, given: ImageLike | None) -> Image:
         if given is None and self.pair:
             return self.pair.fixed if side == "fixed" else self.pair.moving
-        return reopened(self.pair_map, self.summary["inputs"], side, given)
+        return reopened(self.pair_map, self.summary, side, given)
 
     @property
     def _stamp(self) -> str:

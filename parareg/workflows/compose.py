@@ -164,7 +164,7 @@ def _end(
         return _End(grid, getattr(result.pair, own))
     if result:
         with suppress(InputError):  # an input that has gone costs only the warped image
-            return _End(grid, reopened(result.pair_map, result.summary["inputs"], own, None))
+            return _End(grid, reopened(result.pair_map, result.summary, own, None))
     return _End(grid)
 
 
