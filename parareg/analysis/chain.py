@@ -10,7 +10,7 @@ from parareg.analysis.points import lattice, tabulate, transform
 from parareg.model.transport import transport_rate
 from parareg.spectral.field import Layout, Shape
 from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array, extent
+from parareg.spectral.ranks import Array
 from parareg.spectral.sampler import Sampler
 
 _CFL = 2.0  # a displacement is far smoother than an image
@@ -43,7 +43,7 @@ class Chain:
             return Chain(finer)
         displacement = self.displacement(finer)
         in_units = displacement * np.reshape(finer.spacing, (-1, *(1,) * finer.ndim))
-        reach = extent(finer.comm, np.abs(in_units))[1]
+        reach = finer.largest(in_units)
         return Chain(finer, (Sampler.spline(finer, displacement),), reach)
 
     def __call__(self, points: Array) -> Array:
@@ -73,22 +73,28 @@ class Chain:
             part *= spacing
         return matrices.add_identity(self.grid.gradient(displacement))
 
-    def pull(self, images: Sequence[Sampler], layout: Layout, start: Shape) -> Array:
-        """Each image ∘ Y on the cells of `layout`, whose first is this grid's cell `start`."""
-        shift = np.eye(len(start) + 1)
+    def pull(self, images: Sequence[Sampler], layout: Layout, start: Shape) -> tuple[Array, Array]:
+        """Each image ∘ Y, and Y − x in cells, on a part of the grid that begins at `start`."""
+        shift, ndim = np.eye(len(start) + 1), len(start)
         shift[:-1, -1] = start
 
         def at(rows: slice) -> Array:
-            points = self(lattice(layout, shift, rows))
-            return np.stack([image(points) for image in images])
+            cells = lattice(layout, shift, rows)
+            points = self(cells.copy())
+            values = np.empty((ndim + len(images), *cells.shape[1:]), self.grid.dtype)
+            np.subtract(points, cells, out=values[:ndim], casting="same_kind")
+            for value, image in zip(values[ndim:], images, strict=True):
+                value[...] = image(points)
+            return values
 
-        return tabulate(layout, at, self.grid.dtype, (len(images),)).values
+        both = tabulate(layout, at, self.grid.dtype, (ndim + len(images),)).values
+        return both[ndim:], both[:ndim]
 
     def _links_of(self, velocity: Array) -> tuple[tuple[Sampler, ...], float]:
         """RK2 to time ½, twice."""
         grid = self.grid
         half = flow.displacement_at(grid, velocity, cfl=_CFL)
-        reach = 2 * extent(grid.comm, np.abs(half))[1]
+        reach = 2 * grid.largest(half)
         half = flow.in_cells_of(half, grid)
         link = Sampler.spline(grid, half)
         if transport_rate(grid, velocity) > _GENTLE_RATE:
@@ -131,7 +137,7 @@ def distance_to_flow(chain: Chain, velocity: Array, points: Array, to_voxels: Ar
     """How far from the chain's image of each point the flow of one velocity takes it."""
     grid = chain.grid
     speed = Sampler.spline(grid, flow.in_cells_of(velocity, grid))
-    steps = 4 + int(transport_rate(grid, velocity) / _GENTLE_RATE)
+    steps = 4 + int(min(transport_rate(grid, velocity) / _GENTLE_RATE, 100))
     ends = points.copy()
     for _ in range(steps):  # RK4 along the paths
         slopes = [speed(ends) / steps]

@@ -13,7 +13,7 @@ from parareg.analysis.points import lattice
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.spectral.field import Field, Shape
 from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array, extent
+from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample
 from parareg.spectral.sampler import Interpolation, Sampler
 
@@ -24,17 +24,16 @@ _FADE_PER_DISPLACEMENT = 3.0  # keeps the fade's slope under ½, so that it cann
 def displacement_at(grid: Grid, velocity: Array, time: float = 0.5, cfl: float = 1.0) -> Array:
     """y − x after `time`, in the box's units, where the transported image is m(y)."""
     rate = time * transport_rate(grid, velocity)
-    reach = time * extent(grid.comm, np.abs(velocity))[1]
+    reach = time * grid.largest(velocity)
     while True:
         steps = steps_for(rate, cfl)
         transport = Transport(grid, velocity, time / steps)
-        displacement = grid.zeros(grid.ndim)
+        displacement = grid.empty(grid.ndim)
         with np.errstate(over="ignore", invalid="ignore"):
             for axis, component in enumerate(displacement):
-                for _ in range(steps):
-                    transport.advance_displacement(component, axis)
+                transport.displacement(axis, steps, component)
         # No path outruns the fastest velocity, unless RK2's weak instability has set in.
-        if extent(grid.comm, np.abs(displacement))[1] <= 1.25 * reach or cfl < 0.1:
+        if grid.largest(displacement) <= 1.25 * reach or cfl < 0.1:
             return displacement
         cfl /= 2
 
@@ -51,7 +50,7 @@ class Flow:
     """
 
     def __init__(self, grid: Grid, half: Array, fine: Grid, *, fade: bool) -> None:
-        largest = extent(grid.comm, np.abs(half))[1]
+        largest = grid.largest(half)
         width = max(_FADE_SHARE * max(grid.lengths), _FADE_PER_DISPLACEMENT * largest)
         self._fade_cells = [width / spacing for spacing in fine.spacing] if fade else []
         self._shape = fine.shape

@@ -42,7 +42,7 @@ def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
     determinant = np.empty(layout.local_shape, np.float32)
     tallies, folds = [_Tally() for _ in range(4)], 0
     inside = None if region is None else region.redistribute(layout).values.astype(bool)
-    for rows, slopes in _differences(mapping.displacement):
+    for rows, slopes in differences(mapping.displacement):
         whole = matrices.add_identity(to_index @ slopes.reshape(ndim, ndim, -1))
         volume = matrices.determinant(whole)
         determinant[rows] = volume.reshape(slopes.shape[2:])
@@ -63,17 +63,19 @@ def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
     )
 
 
-def _differences(displacement: Field) -> Iterator[tuple[slice, Array]]:
+def differences(displacement: Field) -> Iterator[tuple[slice, Array]]:
     """Runs of local rows with ∂uᵢ/∂indexⱼ there; one-sided on the image's border."""
     layout, ndim = displacement.layout, len(displacement.layout.shape)
     halo = [np.clip(i, 0, n - 1) for i, n in zip(layout.indices(1), layout.shape, strict=True)]
     padded = displacement.fetch(halo)
-    steps = [1 / np.maximum(index[2:] - index[:-2], 1).astype(np.float32) for index in halo]
+    steps = [1 / np.maximum(index[2:] - index[:-2], 1).astype(padded.dtype) for index in halo]
     for rows in layout.row_chunks():
         if rows.start == rows.stop:
             continue
         window = padded[:, rows.start : rows.stop + 2]
-        slopes = np.empty((ndim, ndim, rows.stop - rows.start, *layout.local_shape[1:]), np.float32)
+        slopes = np.empty(
+            (ndim, ndim, rows.stop - rows.start, *layout.local_shape[1:]), padded.dtype
+        )
         for axis, step in enumerate(
             np.meshgrid(steps[0][rows], *steps[1:], indexing="ij", sparse=True)
         ):

@@ -6,7 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from parareg.model import _fused
 from parareg.spectral.grid import Grid
+from parareg.spectral.pointwise import add_product
 from parareg.spectral.ranks import Array
 
 # Windows with less weight than this fade out. Dividing by it would leave only round-off.
@@ -78,27 +80,25 @@ class LocalCorrelation:
         floor: float,
         weight: Array | None = None,
     ) -> None:
-        self.grid, self.fixed, self.floor = grid, fixed, floor
+        self.grid, self.fixed, self.floor = grid, np.ascontiguousarray(fixed, grid.dtype), floor
+        self.counts = None if weight is None else np.ascontiguousarray(weight, grid.dtype)
         self.weight = 1.0 if weight is None else weight
-        self._smooth = partial(grid.lines.smooth, sigmas=sigmas)
-        self._gain = None
+        self.smooth = partial(grid.lines.smooth, sigmas=sigmas)
+        self.gain = None
         if weight is not None:
-            coverage = self._smooth(weight)
-            self._gain = coverage / (coverage**2 + _LEAST_COVERAGE**2)
+            coverage = self.smooth(weight)
+            self.gain = coverage / (coverage**2 + _LEAST_COVERAGE**2)
         self.fixed_mean = self.window(fixed)
         self.fixed_variance = self.window(fixed * fixed) - self.fixed_mean**2 + floor
+        self.fixed_moments = self.fixed_mean, self.fixed_variance
 
     def window(self, values: Array) -> Array:
         """The local mean."""
-        if self._gain is None:
-            return self._smooth(values)
-        return np.asarray(self._gain * self._smooth(self.weight * values))
+        return _times(self.smooth(values, weight=self.counts), self.gain)
 
     def spread(self, values: Array) -> Array:
         """The transpose of `window`."""
-        if self._gain is None:
-            return self._smooth(values)
-        return self.weight * self._smooth(self._gain * values)
+        return _times(self.smooth(values, weight=self.gain), self.counts)
 
     def __call__(self, image: Array) -> Match:
         """Evaluate at `image`."""
@@ -107,23 +107,30 @@ class LocalCorrelation:
 
 class _CorrelationMatch:
     def __init__(self, distance: LocalCorrelation, image: Array) -> None:
+        image = np.ascontiguousarray(image, distance.grid.dtype)
         self._distance, self._image = distance, image
-        window, floor = distance.window, distance.floor
-        self._mean = mean = window(image)
-        self._variance = window(image * image) - mean * mean + floor
-        self._scale = 1 / np.sqrt(self._variance * distance.fixed_variance)
-        covariance = window(image * distance.fixed) - mean * distance.fixed_mean + floor
-        self._correlation = covariance * self._scale
-        self.value = distance.grid.integral(distance.weight * (1 - self._correlation))
+        smooth, counts = distance.smooth, distance.counts
+        counted = image if counts is None else image * counts
+        self._moments = [smooth(counted, weight=other) for other in (None, image, distance.fixed)]
+        mismatch = distance.grid.empty()
+        _fused.correlate(
+            self._moments, mismatch, distance.gain, counts, distance.fixed_moments, distance.floor
+        )
+        self._mean, self._variance, self._correlation = self._moments
+        self.value = distance.grid.integral(mismatch)
 
     def derivative(self) -> Array:
-        distance, spread = self._distance, self._distance.spread
-        by_covariance = distance.weight * self._scale
-        by_variance = distance.weight * self._correlation / self._variance
-        derivative = spread(by_covariance * distance.fixed_mean - by_variance * self._mean)
-        derivative += self._image * spread(by_variance)
-        derivative -= distance.fixed * spread(by_covariance)
-        return derivative
+        distance, slopes = self._distance, self._distance.grid.empty(3)
+        _fused.correlation_slopes(slopes, self._moments, distance.counts, distance.fixed_moments)
+        spread = partial(distance.smooth, weight=distance.gain)
+        derivative = spread(slopes[0])
+        add_product(derivative, 1.0, self._image, spread(slopes[1]))
+        add_product(derivative, -1.0, distance.fixed, spread(slopes[2]))
+        return _times(derivative, distance.counts)
+
+    @cached_property
+    def _scale(self) -> Array:
+        return np.asarray(1 / np.sqrt(self._variance * self._distance.fixed_variance))
 
     def curvature(self, change: Array, *, exact: bool = False) -> Array:
         return self._exact_curvature(change) if exact else self._gauss_newton_curvature(change)
@@ -163,3 +170,8 @@ class _CorrelationMatch:
     @cached_property
     def _smooth_weight(self) -> Array:
         return self._distance.spread(self._distance.weight / self._variance)
+
+
+def _times(values: Array, factor: Array | None) -> Array:
+    """In place."""
+    return values if factor is None else np.multiply(values, factor, out=values)

@@ -7,7 +7,7 @@ from parareg.model import _parzen
 from parareg.model.distances import Match
 from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import flat
-from parareg.spectral.ranks import Array, reduce
+from parareg.spectral.ranks import Array
 
 _RANGE = (-0.25, 1.25)  # transported intensities ring a little beyond [0, 1]
 
@@ -42,7 +42,7 @@ class _InformationMatch:
         grid = distance.grid
         joint = np.zeros((distance.size, distance.size))
         _parzen.scatter(joint, distance.fixed_places, self._places, distance.weight.ravel())
-        self._joint = joint = reduce(grid.comm, joint)
+        self._joint = joint = grid.reduce(joint)
         # A small count in every bin keeps the logarithm's slope finite where bins are empty.
         padded = joint + 1e-3
         self._surprise = np.log(padded.sum(axis=0) / padded)

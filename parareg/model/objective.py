@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parareg.model.distances import Distance
-from parareg.model.penalties import Load, Penalty
+from parareg.model.penalties import Term
 from parareg.model.preconditioner import EdgeModel, EdgeTensor, Preconditioner
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
-from parareg.model.tape import Blocks, Storage, Tape
+from parareg.model.tape import Storage
+from parareg.model.track import Channel, Track
 from parareg.model.transport import Transport, transport_rate
 from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array, extent
+from parareg.spectral.pointwise import along
+from parareg.spectral.ranks import Array
 
 _RINGING = 0.5  # how far beyond [0, 1] a stable solve may take the image
 _NO_CURE = 0.9  # more time steps must shrink a greater excursion to this share
@@ -48,16 +49,16 @@ class Objective:
     """The problem on one grid. Every call is collective, and none leaves a current point."""
 
     grid: Grid
-    moving: Array
-    distance: Distance
+    channels: Sequence[Channel]
     sobolev: Sobolev
     storage: Storage
-    penalties: Sequence[Penalty] = ()
+    penalties: Sequence[Term] = ()
     stepping: Stepping = field(default_factory=Stepping)
     work: Work = field(default_factory=Work)
     exact_hessian: bool = False
     edge_model: EdgeModel | None = None  # without one, the preconditioner is the regulariser's
     past: Past | None = None
+    edges: EdgeTensor | None = None  # if they are the same at every velocity, as in a short stage
 
     def inner(self, a: Array, b: Array) -> float:
         """The L² inner product of two velocities."""
@@ -92,56 +93,49 @@ class Objective:
 
 
 class Evaluation:
-    """The objective at one velocity. It owns the trajectory that its derivatives need."""
+    """The objective at one velocity. It owns the trajectories that its derivatives need."""
 
     def __init__(
         self, objective: Objective, x: Array, velocity: Array, rate: float, steps: int
     ) -> None:
         self.x, self.velocity, self.rate, self.steps = x, velocity, rate, steps
-        self._objective, grid = objective, objective.grid
-        self._transport = Transport(grid, velocity, 1 / steps)
+        self._objective, grid, channels = objective, objective.grid, objective.channels
+        transport, storage = Transport(grid, velocity, 1 / steps), objective.storage
         # The exact Hessian records a second, joint solve beside this one.
-        self._capacity = objective.storage.capacity / (3 if objective.exact_hessian else 1)
+        capacity = storage.capacity / (3 if objective.exact_hessian else 1) / len(channels)
         objective.work.pde_solves += 1
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._tape = Tape(
-                self._transport.advance,
-                [objective.moving],
-                steps,
-                2 * grid.ndim,
-                objective.storage,
-                self._capacity,
-            )
-        (self.image,) = self._tape.final
-        low, high = extent(grid.comm, self.image)
-        self.excursion = max(-low, high - 1)
+        self._tracks = [Track(each, transport, steps, storage, capacity) for each in channels]
+        self.image = self._tracks[0].image
+        ranges = (grid.extent(track.image) for track in self._tracks)
+        self.excursion = max(max(-low, high - 1) for low, high in ranges)
         if self.excursion > _HOPELESS:
             self.value = self.excursion = inf
             return
-        self._match = objective.distance(self.image)
-        self.loads = [Load(penalty, grid, velocity) for penalty in objective.penalties]
+        self.loads = [term.at(grid, velocity) for term in objective.penalties]
         self.regularization = objective.inner(x, objective.sobolev(x)) / 2
         self.regularization += sum(load.value for load in self.loads)
         if objective.past:
             self.regularization += objective.past.energy + objective.inner(x, objective.past.pull)
-        self.distance = self._match.value
+        self.distance = sum(track.channel.weight * track.match.value for track in self._tracks)
         self.value = self.distance + self.regularization
-        self._edges: EdgeTensor | None = None
+        self._edges = objective.edges
 
     def release(self) -> None:
-        """Drop the trajectory, and with it the Hessian. A gradient already computed stays."""
-        for name in ("_tape", "_match"):
-            vars(self).pop(name, None)
+        """Drop the trajectories, and with them the Hessian. A gradient already computed stays."""
+        self._tracks = []
 
     @cached_property
     def gradient(self) -> Array:
         """The exact gradient of the discrete objective, by one adjoint solve."""
-        objective, records = self._objective, self._tape.backward()
-        if objective.edge_model:
-            self._edges = EdgeTensor(objective.grid, objective.edge_model)
-            records = self._edges.collect(records, self.steps, self._match.stiffness())
+        objective, collecting = self._objective, None
+        if objective.edge_model and not objective.edges:
+            self._edges = collecting = EdgeTensor(objective.grid, objective.edge_model)
         objective.work.pde_solves += 1
-        force = self._transport.adjoint(self._match.derivative(), records)
+        force = objective.grid.zeros(objective.grid.ndim)
+        for track in self._tracks:
+            track.add_force(force, collecting)
+        if collecting:
+            collecting.finish()
         for load in self.loads:
             load.add_force(force)
         gradient = self._to_modes(force, self.x)
@@ -151,17 +145,15 @@ class Evaluation:
 
     def hessian(self, direction: Array) -> Array:
         """The Gauss-Newton or the exact Hessian times `direction`, by two transport solves."""
-        objective, transport = self._objective, self._transport
+        objective, exact = self._objective, self._objective.exact_hessian
         objective.work.hessian_products += 1
         objective.work.pde_solves += 2
         velocity = objective.grid.backward(direction)
-        if objective.exact_hessian:
-            force = self._exact_image_force(velocity)
-        else:
-            change = transport.linearized(velocity, self._tape.forward())
-            force = transport.adjoint(self._match.curvature(change), self._tape.backward())
+        force = np.zeros_like(velocity)
+        for track in self._tracks:
+            track.add_curvature(velocity, force, exact=exact)
         for load in self.loads:
-            load.add_curvature(velocity, force, exact=objective.exact_hessian)
+            load.add_curvature(velocity, force, exact=exact)
         return self._to_modes(force, direction)
 
     def precondition(self, residual: Array) -> Array:
@@ -181,25 +173,7 @@ class Evaluation:
 
     def _to_modes(self, force: Array, x: Array) -> Array:
         """The admissible part of `force`, plus the quadratic regulariser's at `x`."""
-        sobolev = self._objective.sobolev
-        return sobolev.admissible(self._objective.grid.forward(force)) + sobolev(x)
-
-    def _exact_image_force(self, direction: Array) -> Array:
-        objective, transport = self._objective, self._transport
-        size = 2 * objective.grid.ndim
-        unrecorded = list(objective.grid.empty(size))
-
-        def advance(state: Blocks, record: Blocks | None) -> None:
-            own, of_change = (record[:size], record[size:]) if record else (unrecorded, None)
-            transport.advance(state[:1], own)
-            transport.advance_change(state[1], direction, own, of_change)
-
-        start = [objective.moving, objective.grid.zeros()]
-        tape = Tape(advance, start, self.steps, 2 * size, objective.storage, 2 * self._capacity)
-        final_change = self._match.curvature(tape.final[1], exact=True)
-        return transport.adjoint_change(
-            self._match.derivative(), final_change, direction, tape.backward()
-        )
+        return self._objective.sobolev.gradient(self._objective.grid.forward(force), x)
 
 
 class Ray:
@@ -212,14 +186,14 @@ class Ray:
         boldest = max(_BOLDEST_RATE, origin.rate)
         self.longest_step = boldest / max(transport_rate(grid, self._velocity), boldest)
         # The rate is convex, so the ends of the ray bound it.
-        end = transport_rate(grid, origin.velocity + self.longest_step * self._velocity)
+        end = transport_rate(grid, along(origin.velocity, self.longest_step, self._velocity))
         self._rate, self._steps = max(origin.rate, end), origin.steps
         self._origin_values = {origin.steps: origin.value}
 
     def at(self, step: float) -> Evaluation:
         """The point `step` directions from the origin."""
-        x = self._origin.x + step * self._direction
-        velocity = self._origin.velocity + step * self._velocity
+        x = along(self._origin.x, step, self._direction)
+        velocity = along(self._origin.velocity, step, self._velocity)
         steps = self._objective.stepping.steps(self._rate, self._origin.steps)
         point = self._objective.evaluate(x, steps, velocity)
         self._steps = point.steps
@@ -233,9 +207,11 @@ class Ray:
         if self._steps not in self._origin_values:
             objective.work.pde_solves += 1
             transport = Transport(objective.grid, origin.velocity, 1 / self._steps)
-            image = objective.moving.copy()
-            for _ in range(self._steps):
-                transport.advance([image])
-            distance = objective.distance(image).value
+            distance = 0.0
+            for channel in objective.channels:
+                image = channel.moving.copy()
+                for _ in range(self._steps):
+                    transport.advance([image])
+                distance += channel.weight * channel.distance(image).value
             self._origin_values[self._steps] = distance + origin.regularization
         return self._origin_values[self._steps] - value

@@ -11,7 +11,7 @@ import numpy as np
 from parareg.model.sobolev import Viscosity
 from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import add_product
-from parareg.spectral.ranks import Array, anywhere, total
+from parareg.spectral.ranks import Array
 
 
 @dataclass(frozen=True)
@@ -132,6 +132,29 @@ class Drag:
         return np.zeros_like(s)
 
 
+class Loading(Protocol):
+    """A term of the objective at one velocity. Every call is collective."""
+
+    value: float
+    preconditioned: bool  # whether it enters the image-aware preconditioner
+
+    def add_force(self, force: Array) -> None:
+        """Add its gradient to `force`."""
+
+    def add_curvature(self, direction: Array, force: Array, *, exact: bool) -> None:
+        """Add its second derivative times `direction` to `force`."""
+
+    def mean_viscosity(self) -> Viscosity:
+        """The constant-coefficient operator nearest to that second derivative."""
+
+
+class Term(Protocol):
+    """A term of the objective that needs no transport."""
+
+    def at(self, grid: Grid, velocity: Array) -> Loading:
+        """Evaluate it. Collective."""
+
+
 Offset: TypeAlias = Array | float
 
 
@@ -143,6 +166,10 @@ class Penalty:
     profile: Profile
     offset: Offset | None = None
     preconditioned: bool = True
+
+    def at(self, grid: Grid, velocity: Array) -> "Load":
+        """Evaluate it. Collective."""
+        return Load(self, grid, velocity)
 
 
 def shear(ndim: int, beta_v: float, nu: float, epsilon: float) -> Penalty:
@@ -178,7 +205,7 @@ class Load:
     """A penalty at one velocity, with its derivatives. Every call is collective."""
 
     def __init__(self, penalty: Penalty, grid: Grid, velocity: Array) -> None:
-        self.penalty, self._grid = penalty, grid
+        self.penalty, self._grid, self.preconditioned = penalty, grid, penalty.preconditioned
         self._rates = penalty.rates.of(grid, velocity)
         if penalty.offset is not None:
             self._rates += penalty.offset
@@ -214,7 +241,7 @@ class Load:
         """The constant-coefficient operator nearest to the second derivative."""
         rates = self.penalty.rates
         stiff = self._viscosity + np.maximum(self._hardening, 0) * self._squares / len(rates.rows)
-        mean = total(self._grid.comm, stiff) / prod(self._grid.shape)
+        mean = self._grid.total(stiff) / prod(self._grid.shape)
         return Viscosity(mean * rates.symbol.across, mean * rates.symbol.along)
 
     @cached_property
@@ -227,7 +254,7 @@ class Load:
 
     @cached_property
     def _active(self) -> bool:
-        return anywhere(self._grid.comm, self._viscosity.any())
+        return self._grid.total(float(self._viscosity.any())) > 0
 
     def _contract(self, rates: Array) -> Array:
         product = self._grid.zeros()

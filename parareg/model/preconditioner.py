@@ -4,7 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
-from parareg.model.penalties import Load
+import numpy as np
+
+from parareg.model import _fused
+from parareg.model.penalties import Loading
 from parareg.model.sobolev import Sobolev, Viscosity
 from parareg.model.tape import Blocks
 from parareg.optimize.krylov import conjugate_gradients
@@ -30,49 +33,56 @@ class EdgeTensor:
         self.model = model
         self._pairs = list(combinations_with_replacement(range(grid.ndim), 2))
         self._grid = grid
+        self.mean = 0.0  # eigenvalue, over the box
         self._entries = grid.zeros(len(self._pairs))
+
+    def add(self, gradient: Blocks, stiffness: Array | float, share: float = 1.0) -> None:
+        """Add the edges of an image at one time, weighted by its distance's stiffness."""
+        held = [slope * stiffness for slope in gradient[: self._grid.ndim]]
+        for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
+            add_product(entry, share * self.model.share, held[i], gradient[j])
 
     def collect(
         self, records: Iterable[Blocks], steps: int, stiffness: Array | float
     ) -> Iterator[Blocks]:
-        """Pass the records on, averaging a few of them, weighted by the distance's stiffness."""
+        """Pass the records on, and add the average of a few of them."""
         samples = min(steps, self.model.samples_in_time)
         chosen = {int((i + 0.5) * steps / samples) for i in range(samples)}
         for step, record in enumerate(records):
             if step in chosen:
-                for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
-                    add_product(entry, self.model.share / samples, record[i], record[j])
+                self.add(record, stiffness, 1 / samples)
             yield record
-        self._entries *= stiffness
-        damping = self.model.damping * self.mean(self._grid)
+
+    def finish(self) -> None:
+        """Add the damping, after all edges."""
+        mean = self._mean()
+        damping, self.mean = self.model.damping * mean, (1 + self.model.damping) * mean
         for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
             if i == j:
                 entry += damping
 
-    def add_force(self, direction: Array, force: Array) -> None:
-        """Add G `direction` to `force`."""
-        for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
-            add_product(force[i], 1.0, entry, direction[j])
-            if i != j:
-                add_product(force[j], 1.0, entry, direction[i])
+    def force(self, direction: Array) -> Array:
+        """G `direction`."""
+        force = np.empty_like(direction)
+        _fused.tensor_product(force, self._entries, direction)
+        return force
 
-    def mean(self, grid: Grid) -> float:
-        """The mean eigenvalue over the box."""
+    def _mean(self) -> float:
         diagonal = (e for e, (i, j) in zip(self._entries, self._pairs, strict=True) if i == j)
-        return sum(map(grid.integral, diagonal)) / (grid.ndim * grid.volume)
+        return sum(map(self._grid.integral, diagonal)) / (self._grid.ndim * self._grid.volume)
 
 
 class Preconditioner:
     """Inverts B = R″ + G by a few CG steps, or without `edges`, R″'s Fourier symbol."""
 
     def __init__(
-        self, grid: Grid, sobolev: Sobolev, loads: Sequence[Load], edges: EdgeTensor | None
+        self, grid: Grid, sobolev: Sobolev, loads: Sequence[Loading], edges: EdgeTensor | None
     ) -> None:
         self._grid, self._sobolev, self._edges = grid, sobolev, edges
-        self._loads = [load for load in loads if load.penalty.preconditioned]
+        self._loads = [load for load in loads if load.preconditioned]
         means = [load.mean_viscosity() for load in self._loads]
         self._viscosity = Viscosity(sum(m.across for m in means), sum(m.along for m in means))
-        self._spectral = sobolev.inverse(self._viscosity, edges.mean(grid) if edges else 0.0)
+        self._spectral = sobolev.inverse(self._viscosity, edges.mean if edges else 0.0)
 
     def __call__(self, residual: Array) -> Array:
         """B⁻¹ `residual`, roughly."""
@@ -98,12 +108,10 @@ class Preconditioner:
 
     def _product(self, direction: Array) -> Array:
         force = self._local_force(self._grid.backward(direction))
-        return self._sobolev.admissible(self._grid.forward(force)) + self._sobolev(direction)
+        return self._sobolev.gradient(self._grid.forward(force), direction)
 
     def _local_force(self, velocity: Array) -> Array:
-        force = self._grid.zeros(self._grid.ndim)
-        if self._edges:
-            self._edges.add_force(velocity, force)
+        force = self._edges.force(velocity) if self._edges else np.zeros_like(velocity)
         for load in self._loads:
             load.add_curvature(velocity, force, exact=False)
         return force

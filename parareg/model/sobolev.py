@@ -33,20 +33,29 @@ class Sobolev:
         *,
         incompressible: bool = False,
     ) -> None:
-        self._grid, self._beta_v = grid, beta_v
+        self._grid, self._beta_v, self._incompressible = grid, beta_v, incompressible
         self._k2 = k2 = np.sum(grid.wavevector**2, axis=0)
         self._across = np.zeros_like(k2) if order is None else beta_v * k2**order
         self._along = self._across if incompressible else self._across + beta_w * k2 * (k2 + 1)
-        self._free_across = grid.resolved.astype(grid.dtype)
-        self._free_along = self._free_across * (not incompressible)
 
     def __call__(self, modes: Array) -> Array:
         """The gradient at an admissible velocity, which is also the Hessian's product with it."""
         return self._grid.scale_modes(modes, self._across, self._along)
 
+    def gradient(self, force: Array, modes: Array) -> Array:
+        """The admissible part of the modes `force`, which may be overwritten, plus this one."""
+        if self._incompressible:
+            force = self.admissible(force)
+        else:
+            for axis, size in enumerate(self._grid.shape):  # only the Nyquist planes must go
+                own = self._grid.mode_layout.box[axis]
+                if size % 2 == 0 and own.start <= size // 2 < own.stop:
+                    force[(slice(None),) * (axis + 1) + (size // 2 - own.start,)] = 0
+        return self._grid.scale_modes(modes, self._across, self._along, total=force)
+
     def admissible(self, modes: Array) -> Array:
         """The orthogonal projection on the admissible velocities."""
-        return self._grid.scale_modes(modes, self._free_across, self._free_along)
+        return self._grid.scale_modes(modes, *self._free(1.0, 1.0))
 
     def shifted(self, viscosity: Viscosity, shift: float = 0.0) -> Callable[[Array], Array]:
         """This operator plus `viscosity` and `shift`; the mean gets βv if there is no shift."""
@@ -56,8 +65,13 @@ class Sobolev:
     def inverse(self, viscosity: Viscosity, shift: float = 0.0) -> Callable[[Array], Array]:
         """The inverse of `shifted`, on the admissible velocities."""
         across, along = self._shifted_symbols(viscosity, shift)
-        across, along = self._free_across / across, self._free_along / along
+        across, along = self._free(across, along)
         return partial(self._grid.scale_modes, across=across, along=along)
+
+    def _free(self, across: Array | float, along: Array | float) -> tuple[Array, Array]:
+        """The reciprocals of two symbols on the admissible velocities, and zero on the others."""
+        free = self._grid.resolved.astype(self._grid.dtype)
+        return free / across, free * (not self._incompressible) / along
 
     def _shifted_symbols(self, viscosity: Viscosity, shift: float) -> tuple[Array, Array]:
         constant = self._k2 == 0

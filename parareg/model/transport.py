@@ -8,18 +8,18 @@ from math import ceil, pi
 
 import numpy as np
 
+from parareg.model import _fused
 from parareg.model.tape import Blocks
 from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import add_product
-from parareg.spectral.ranks import Array, extent
+from parareg.spectral.ranks import Array
 
 
 def transport_rate(grid: Grid, velocity: Array) -> float:
     """The fastest turn of any mode's phase: a step of 1/n has CFL number rate/n. Collective."""
-    rate = grid.zeros()
-    for component, spacing in zip(velocity, grid.spacing, strict=True):
-        add_product(rate, pi / spacing, np.abs(component))
-    return extent(grid.comm, rate)[1]
+    rate = grid.empty()
+    _fused.sum_speeds(rate, velocity, [pi / spacing for spacing in grid.spacing])
+    return grid.extent(rate)[1]
 
 
 def steps_for(rate: float, cfl: float) -> int:
@@ -39,20 +39,20 @@ class Transport:
         """One step, in place, for the state (m,)."""
         (image,), h = state, self._step
         at_start, at_midpoint = (None, None) if record is None else self._halves(record)
-        self._midpoint[...] = image
-        self._lines.advect(image, self._velocity, self._midpoint, -h / 2, at_start)
+        self._lines.advect(image, self._velocity, self._midpoint, -h / 2, at_start, start=image)
         self._lines.advect(self._midpoint, self._velocity, image, -h, at_midpoint)
 
-    def advance_displacement(self, component: Array, axis: int) -> None:
-        """One step, in place, for a component of y − x, where y is the transported coordinate."""
-        h, speed = self._step, self._velocity[axis]
-        self._midpoint[...] = component
-        for source, target, scale in (
-            (component, self._midpoint, -h / 2),
-            (self._midpoint, component, -h),
-        ):
-            add_product(target, scale, speed)
-            self._lines.advect(source, self._velocity, target, scale)
+    def displacement(self, axis: int, steps: int, out: Array) -> None:
+        """Store a component of y − x after some steps, where y is the transported coordinate."""
+        h, speed, midpoint = self._step, self._velocity[axis], self._midpoint
+        out[...] = 0
+        for step in range(steps):
+            np.multiply(speed, -h / 2, out=midpoint)
+            if step:
+                midpoint += out
+                self._lines.advect(out, self._velocity, midpoint, -h / 2)
+            add_product(out, -h, speed)
+            self._lines.advect(midpoint, self._velocity, out, -h)
 
     def advance_change(
         self, change: Array, direction: Array, record: Blocks, own_record: Blocks | None = None
@@ -77,15 +77,17 @@ class Transport:
             self.advance_change(change, direction, record)
         return change
 
-    def adjoint(self, final: Array, records: Iterable[Blocks]) -> Array:
-        """The transpose of `linearized`, applied to `final`, from the records in reverse."""
+    def adjoint(self, final: Array, records: Iterable[Blocks], force: Array | None = None) -> Array:
+        """The transpose of `linearized`, applied to `final`, from the records in reverse.
+
+        It is added to `force`, if that is given.
+        """
         h, velocity, lines = self._step, self._velocity, self._lines
-        force, adjoint, midpoint = self._grid.zeros(self._grid.ndim), final.copy(), self._midpoint
+        force = self._grid.zeros(self._grid.ndim) if force is None else force
+        adjoint, midpoint = final.copy(), self._midpoint
         for record in records:
-            midpoint[...] = 0
-            lines.add_flux_divergence(adjoint, velocity, midpoint, h)
-            self._add_force(force, adjoint, midpoint, record)
-            adjoint += midpoint
+            lines.add_flux_divergence(adjoint, velocity, midpoint, h, fresh=True)
+            _fused.add_force(force, adjoint, midpoint, record, h)
             lines.add_flux_divergence(midpoint, velocity, adjoint, h / 2)
         return force
 
@@ -102,19 +104,12 @@ class Transport:
             lines.add_flux_divergence(adjoint, velocity, midpoint, h)
             lines.add_flux_divergence(change, velocity, midpoint_change, h)
             lines.add_flux_divergence(adjoint, direction, midpoint_change, h)
-            self._add_force(force, change, midpoint_change, record)
-            self._add_force(force, adjoint, midpoint, record_change)
-            adjoint += midpoint
-            change += midpoint_change
+            _fused.add_force(force, change, midpoint_change, record, h)
+            _fused.add_force(force, adjoint, midpoint, record_change, h)
             lines.add_flux_divergence(midpoint, velocity, adjoint, h / 2)
             lines.add_flux_divergence(midpoint_change, velocity, change, h / 2)
             lines.add_flux_divergence(midpoint, direction, change, h / 2)
         return force
-
-    def _add_force(self, force: Array, adjoint: Array, midpoint: Array, record: Blocks) -> None:
-        for component, at_start, at_midpoint in zip(force, *self._halves(record), strict=True):
-            add_product(component, -self._step, adjoint, at_midpoint)
-            add_product(component, -self._step / 2, midpoint, at_start)
 
     def _halves(self, record: Blocks) -> tuple[Blocks, Blocks]:
         return record[: self._grid.ndim], record[self._grid.ndim :]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parareg.optimize.problem import InnerProduct, Operator, Vector
+from parareg.spectral.pointwise import add_product, along
 
 
 class KrylovSolution(NamedTuple):
@@ -39,10 +40,11 @@ def conjugate_gradients(
         if not curvature > 0:
             return KrylovSolution(direction if iteration == 1 else x, iteration)
         step = inner(residual, direction) / curvature
-        x += step * direction
-        residual -= step * product
+        add_product(x, step, direction)
+        add_product(residual, -step, product)
         if iteration == most_iterations or sqrt(inner(residual, residual)) <= goal:
             break
         preconditioned = precondition(residual)
-        direction = preconditioned - inner(preconditioned, product) / curvature * direction
+        weight = inner(preconditioned, product) / curvature
+        direction = along(preconditioned, -weight, direction)
     return KrylovSolution(x, iteration)

@@ -6,6 +6,7 @@ from typing import Generic
 
 from parareg.optimize.line_search import armijo
 from parareg.optimize.problem import P, Problem, Step, Vector
+from parareg.spectral.pointwise import add_product
 
 MEMORY = 6
 
@@ -42,11 +43,11 @@ class LBFGS(Generic[P]):
         residual, weights = -self.point.gradient, []
         for (move, change), curvature in zip(reversed(self.pairs), curvatures[::-1], strict=True):
             weights.append(inner(move, residual) / curvature)
-            residual -= weights[-1] * change
+            add_product(residual, -weights[-1], change)
         direction = self.point.precondition(residual)
         if self.pairs:
             # Match the last step's curvature. The usual ⟨y, B⁻¹y⟩ would cost a second solve.
             direction *= self.point.expected_curvature(self.pairs[-1][0]) / curvatures[-1]
         for (move, change), curvature in zip(self.pairs, curvatures, strict=True):
-            direction += (weights.pop() - inner(change, direction) / curvature) * move
+            add_product(direction, weights.pop() - inner(change, direction) / curvature, move)
         return direction

@@ -32,6 +32,16 @@ class PreparedImage:
 
 
 @dataclass(frozen=True)
+class FurtherPair:
+    """One more pair that drives the same map, with `weight` beside the main pair's 1."""
+
+    fixed: Scan
+    moving: Scan
+    weight: float
+    metric: str
+
+
+@dataclass(frozen=True)
 class Prepared:
     """Two scans whose intensities are comparable."""
 
@@ -39,6 +49,7 @@ class Prepared:
     fixed: Scan
     moving: Scan
     fingerprints: dict[str, str]
+    also: tuple[FurtherPair, ...] = ()
 
 
 def prepare(pair: Pair, request: Request, notes: Notes) -> Prepared:

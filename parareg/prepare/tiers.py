@@ -14,6 +14,7 @@ from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
 from parareg.settings.presets import tightness
 from parareg.settings.tuning import grids as tuning
+from parareg.settings.tuning.stages import REFERENCE_CELLS
 from parareg.spectral.decomposition import SNUG_SIZES, smooth_size
 from parareg.spectral.field import Field, Shape
 from parareg.spectral.grid import Grid
@@ -28,6 +29,12 @@ class Tier:
     start: Shape
     shape: Shape
     margins: Shape  # of the stages' box, on the axes where it is narrower
+    cells: float  # along the foreground
+
+    def widened(self) -> "Tier":
+        """The same level, with its stages on the whole box."""
+        none = (0,) * len(self.wide)
+        return Tier(self.wide, none, self.wide, none, self.cells)
 
     def snug_grid(self, wide: Grid, process_grid: Shape | None) -> Grid:
         """The stages' grid. Collective."""
@@ -128,20 +135,26 @@ def _wide_box(image: Geometry, content: Array, length: float, *, whole: bool) ->
     )
     margins = np.maximum(np.ceil(wanted - 1e-3), tuning.FEWEST_MARGIN_CELLS).astype(int)
     box = np.array([content[0] - margins, content[1] + margins])
+    # A fast size is worth a little of the margins.
+    needed = box[1] - box[0] + 1 - (2 * tuning.SPARE_MARGIN * margins).astype(int)
     if whole:
         box = np.array([np.minimum(box[0], 0), np.maximum(box[1], np.subtract(image.shape, 1))])
-    needed = (box[1] - box[0] + 1).tolist()
-    shape = tuple(_snug(n) if _snug(n) <= max(1.1 * n, 64) else smooth_size(n) for n in needed)
+        needed = box[1] - box[0] + 1
+    shape = tuple(
+        _snug(n) if _snug(n) <= max(1.15 * n, 64) else smooth_size(n) for n in needed.tolist()
+    )
+    margins = np.minimum(margins, (shape - sides) // 2)
     return Domain.centred(image, box, length, shape, tuple(margins.tolist()))
 
 
 def _tier(domain: Domain, content: Array, cell: float, *, crops: bool) -> Tier:
-    axes = []
+    axes, reference = [], domain.length / REFERENCE_CELLS[len(domain.shape)]
+    reach = tuning.STAGE_MARGIN_CELLS * max(cell, reference)  # the regulariser's, in millimetres
     for (first, last), start, size, spacing in zip(
         content.T.tolist(), domain.start, domain.shape, domain.image.spacing, strict=True
     ):
         voxels = cell / spacing if cell > 1.001 * spacing else 1  # in a cell
-        margin = max(1, ceil(tuning.STAGE_MARGIN_CELLS * cell / (voxels * spacing) - 0.2))
+        margin = max(1, ceil(reach / (voxels * spacing) - 0.2))
         side = last - first + 1
         snug = (_snug if voxels == 1 else _nearest)(side / voxels + 2 * margin)
         wide = min(size, floor(size * (snug - 2 * margin) / side))
@@ -153,7 +166,8 @@ def _tier(domain: Domain, content: Array, cell: float, *, crops: bool) -> Tier:
         else:
             wide = size if voxels == 1 else min(size, _nearest(size / voxels))
             axes.append((wide, 0, wide, 0))
-    return Tier(*zip(*axes, strict=True))
+    wides, offsets, snugs, margins = zip(*axes, strict=True)
+    return Tier(wides, offsets, snugs, margins, domain.length / cell)
 
 
 def _snug(least: float) -> int:

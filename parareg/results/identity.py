@@ -19,6 +19,7 @@ class Identity:
     fingerprints: dict[str, str]
     options: dict[str, Any]
     defaults: Defaults
+    given: tuple[str, ...] = ()  # the names of the options that the user gave
 
     def to_json(self) -> dict[str, Any]:
         """As a checkpoint holds it."""
@@ -28,11 +29,13 @@ class Identity:
     def from_json(cls, stored: dict[str, Any]) -> "Identity":
         """From a checkpoint's state, or from a summary."""
         defaults = Defaults.from_json(stored.get("defaults"))
-        return cls(stored["fingerprints"], stored["options"], defaults)
+        return cls(
+            stored["fingerprints"], stored["options"], defaults, tuple(stored.get("given", ()))
+        )
 
     def continued_by(self, request: Request) -> Request:
         """The request, with this run's value for each option that it leaves out."""
-        return request.continuing(self.options, self.defaults)
+        return request.continuing(self.options, self.defaults, self.given)
 
     def require_same(self, fingerprints: dict[str, str], request: Request, path: Path) -> None:
         """Refuse to go on with other inputs or other given options, naming what differs."""

@@ -56,8 +56,8 @@ class Catalogue:
     )
 
     metric: str = _option(
-        "lncc", choice("ssd", "lncc", "mi"), IMAGES,
-        "squared differences, local correlation, or mutual information for differing contrasts",
+        "lncc", choice("auto", "ssd", "lncc", "mi"), IMAGES,
+        "squared differences, local correlation, or mutual information; auto picks one of the last",
     )  # fmt: skip
     window: float = _option(
         1.4, number("a number from 0.5 to 100", lambda x: 0.5 <= x <= 100, "SIGMA"), IMAGES,

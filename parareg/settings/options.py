@@ -1,5 +1,6 @@
 """The settings as chosen: the one place where the images decide what the user left open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from parareg.settings.catalogue import RULES, Catalogue
 from parareg.settings.presets import Preset, stiffening, tightness
 from parareg.settings.request import AN_ARRAY, Request
+
+_OF_PRESET = ("max_iterations", "cfl", "smoothing")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,22 +47,46 @@ class Settings(Options):
     """The options of one run, with the constants of its preset."""
 
     constants: Preset
+    adaptive: tuple[str, ...]  # the weights that a staged flow may raise, as the images ask
+    metric_sizes: dict[str, float]  # the factor on βv that goes with each metric
+    plain_beta_v: float  # that of the regulariser and the metric, before any stiffening
 
 
-def choose(request: Request, ndim: int, cells: float = np.inf) -> Settings:
-    """The settings for a fixed image whose foreground is `cells` voxels long."""
-    return Settings(**_values(request, ndim, cells), constants=request.preset(ndim))
+def choose(
+    request: Request, ndim: int, cells: float = np.inf, *, contrast_differs: bool = False
+) -> Settings:
+    """The settings for aligned images, of which the fixed foreground is `cells` voxels long."""
+    preset, values = request.preset(ndim), _values(request, ndim, cells, contrast_differs)
+    free = tuple(name for name in ("beta_v", "beta_w") if name not in request.explicit)
+    adapts = "beta_v" in free and values["metric"] == "lncc" and not preset.as_given
+    adapts &= not request.keeps_volume  # then the mismatch tells of the constraint
+    sizes = {name: _factors(request, preset, name)[0] for name in ("ssd", "lncc", "mi")}
+    plain = sizes[values["metric"]] * request.defaults.beta_v[values["regularizer"]]
+    return Settings(
+        **values, constants=preset, adaptive=free * adapts, metric_sizes=sizes, plain_beta_v=plain
+    )
 
 
-def _values(request: Request, ndim: int, cells: float) -> dict[str, Any]:
+def _factors(request: Request, preset: Preset, metric: str) -> Sequence[float]:
+    """On βv and βw."""
+    return request.defaults.by_metric.get(metric, (preset.lncc_beta_v, preset.lncc_beta_w))
+
+
+def _values(
+    request: Request, ndim: int, cells: float, contrast_differs: bool = False
+) -> dict[str, Any]:
     preset, defaults = request.preset(ndim), request.defaults
     values = {name: request[name] for name in RULES}
-    values |= {name: getattr(preset, name) for name in ("max_iterations", "cfl", "smoothing")}
+    values |= {name: getattr(preset, name) for name in _OF_PRESET}
+    if values["metric"] == "auto":
+        values["metric"] = "mi" if contrast_differs and request.may_choose_metric else "lncc"
     if not preset.as_given:
         metric, regularizer = values["metric"], values["regularizer"]
-        on_v, on_w = defaults.by_metric.get(metric, (preset.lncc_beta_v, preset.lncc_beta_w))
+        on_v, on_w = _factors(request, preset, metric)
         tight = tightness(values["jacobian_bounds"])
-        on_v *= defaults.volume_keeping * tight if request.keeps_volume else 1
+        if request.keeps_volume:
+            bounded = not values["incompressible"]
+            on_v *= (preset.bounded_beta_v if bounded else preset.incompressible_beta_v) * tight
         on_v *= stiffening(regularizer, max(1, preset.small_cells / cells))
         values["beta_v"] = float(f"{on_v * defaults.beta_v[regularizer]:.3g}")
         values["beta_w"] = float(f"{on_w * tight**2 * values['beta_w']:.3g}")
@@ -69,4 +96,4 @@ def _values(request: Request, ndim: int, cells: float) -> dict[str, Any]:
         values[name] = float(f"{values[name] * values['stiffness']:.6g}")
     if values["incompressible"]:
         values["beta_w"] = 0.0
-    return values | request.settled
+    return values | request.settled | {"metric": values["metric"]}

@@ -25,6 +25,10 @@ class Preset:
     lncc_beta_v: float  # these two scale the weights, as a higher floor shrinks the distance
     lncc_beta_w: float
     small_cells: int  # a smaller image gets the same stiffness per cell, or it would be overfitted
+    # Factors on βv, since central differences miss the Jacobian of a sharp map.
+    incompressible_beta_v: float = 3
+    bounded_beta_v: float = 3
+    bounds_margin: float = 0.18  # of their range, for the gap between ∇·v and the exported field
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,6 @@ class Defaults:
     beta_v: dict[str, float]  # by regulariser
     by_metric: dict[str, list[float]]  # factors on βv and βw, where the metric is not lncc
     mi_smoothing: float  # a sharper image rings when it moves, which blurs the joint histogram
-    volume_keeping: float  # on βv: central differences miss the Jacobian of a sharp map
 
     def to_json(self) -> dict[str, Any]:
         """As JSON holds them."""
@@ -94,15 +97,45 @@ FIRST_RELEASE = Defaults(
     # A histogram adapts to a wrong match, so mi needs a stiff map.
     by_metric={"ssd": [0.02, 0.02], "mi": [40.0, 10.0]},
     mi_smoothing=0.7,
-    volume_keeping=3,
 )
-_STAGED_FLAT = replace(_FLAT, most_cells=2**31, max_iterations=10)
-_STAGED_DEEP = replace(_DEEP, most_cells=2**31, max_iterations=10)
+# Short stages converge further, so they need more stiffness. The higher floor keeps faint
+# texture, which is mostly noise, from pulling as hard as an edge.
+_STAGED_FLAT = replace(
+    _FLAT,
+    most_cells=2**31,
+    max_iterations=10,
+    variance_floor=3e-3,
+    smoothing=0.3,
+    lncc_beta_v=1.6,
+    lncc_beta_w=1.0,
+    incompressible_beta_v=6,
+    bounded_beta_v=1.5,
+    bounds_margin=0.3,
+)
+_STAGED_DEEP = replace(
+    _DEEP,
+    most_cells=2**31,
+    max_iterations=15,
+    variance_floor=5e-3,
+    lncc_beta_v=2.0,
+    lncc_beta_w=0.7,
+    bounded_beta_v=1,
+    bounds_margin=0.3,
+)
 CURRENT = replace(
     FIRST_RELEASE,
-    values=FIRST_RELEASE.values | {"flow": "stationary"},
+    values=FIRST_RELEASE.values | {"flow": "staged", "metric": "auto"},
     presets=FIRST_RELEASE.presets
-    | {"default 2D staged": _STAGED_FLAT, "default 3D staged": _STAGED_DEEP},
+    | {
+        "default 2D staged": _STAGED_FLAT,
+        "default 3D staged": _STAGED_DEEP,
+        "fast 2D staged": replace(
+            _STAGED_FLAT, resolution=0.7, fewest_cells=80, most_cells=192, max_iterations=5
+        ),
+        "fast 3D staged": replace(
+            _STAGED_DEEP, resolution=0.42, fewest_cells=44, most_cells=96, max_iterations=5
+        ),
+    },
 )
 
 

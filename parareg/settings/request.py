@@ -1,6 +1,7 @@
 """The options as the user gave them, and the defaults that stand behind them."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ class Request:
 
     given: dict[str, Any]
     defaults: Defaults
-    inherited: dict[str, Any] = field(default_factory=dict)  # as a stored run chose them
+    inherited: dict[str, Any] = field(default_factory=dict)  # as a stored run chose them,
+    given_before: frozenset[str] = frozenset()  # and which of them it was given
 
     @classmethod
     def of(
@@ -45,14 +47,19 @@ class Request:
         """Refuse given options that make no sense together, or beside the inherited ones."""
         _refuse_conflicts(self.given, self.inherited)
 
-    def continuing(self, options: dict[str, Any], defaults: Defaults) -> "Request":
+    def continuing(
+        self, options: dict[str, Any], defaults: Defaults, names: Iterable[str]
+    ) -> "Request":
         """The same, with all that was not given taken from a stored run."""
         inherited = {
             name: RULES[name].read(value) if value is not None else None
             for name, value in (presets.FIRST_RELEASE.values | options).items()
             if name in RULES.keys() - RUNNING and value != AN_ARRAY
         }
-        return replace(self, defaults=defaults, inherited=inherited)
+        given = {
+            name: value for name, value in self.given.items() if name != "metric" or value != "auto"
+        }
+        return Request(given, defaults, inherited, frozenset(names))
 
     def differences(self) -> list[str]:
         """Each given option that the stored run cannot go on with. Its iterations may rise."""
@@ -84,9 +91,22 @@ class Request:
             return 0.0  # a wall would hold the bound at any βv; a fold breaks it too
         if name == "flow" and (paper or self["search_beta"] or self["time_steps"]):
             return "stationary"
+        if name == "metric" and self["flow"] == "stationary" and not paper:
+            return "lncc"  # as that flow was released
         if paper and name in defaults.paper:
             return defaults.paper[name]
         return defaults.values.get(name, getattr(Catalogue, name))
+
+    @property
+    def explicit(self) -> frozenset[str]:
+        """The options that the user gave when the run began."""
+        return self.given_before if self.inherited else frozenset(self.given)
+
+    @property
+    def may_choose_metric(self) -> bool:
+        """Whether the images decide it. A weight, a window or a Hessian means local correlation."""
+        binding = self.given.keys() & {"beta_v", "window"} or self["optimizer"] != "lbfgs"
+        return self["metric"] == "auto" and not binding
 
     @property
     def keeps_volume(self) -> bool:

@@ -4,9 +4,11 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from math import isfinite, sqrt
 from time import perf_counter
+from typing import cast
 
 from parareg.errors import RunError
 from parareg.model.objective import Evaluation, Objective
+from parareg.model.penalties import Load
 from parareg.optimize.lbfgs import LBFGS
 from parareg.optimize.newton import NewtonKrylov
 from parareg.optimize.problem import StopReason
@@ -56,8 +58,8 @@ class Descent:
         point = optimizer.point
         progress.stepping.check(point.rate)
         if progress.stage.divergence_bounds:
-            unknowns.multiplier = point.loads[-1].stress()[0]
-        progress.last_distance = point.distance
+            unknowns.multiplier = cast(Load, point.loads[-1]).stress()[0]
+        progress.last_distance, progress.regularization = point.distance, point.regularization
         progress.seconds = perf_counter() - started
         return replace(outcome, stop_reason=StopReason.GRADIENT_TOLERANCE if met else reason)
 
@@ -83,7 +85,7 @@ class Descent:
         norm = sqrt(self.level.grid.mode_inner(point.gradient, point.gradient))
         return Outcome(
             StopReason.ITERATION_LIMIT,
-            self.progress.stage.beta_v * self.level.stiffening,
+            self.level.beta_v(self.progress.stage),
             point.value / (value or 1.0),
             self.level.residual(point.image),
             norm / (slope or 1.0),

@@ -1,19 +1,19 @@
 """The optimal control problem on one grid, as the options describe it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from parareg.model import penalties
-from parareg.model.distances import Distance, SquaredDifferences
-from parareg.model.objective import Objective, Work
+from parareg.model.distances import Distance, LocalCorrelation, SquaredDifferences
+from parareg.model.objective import Objective
 from parareg.model.penalties import Penalty
 from parareg.model.sobolev import Sobolev
-from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
+from parareg.model.track import Channel
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.prepare.distance import distance_for, in_cells
 from parareg.prepare.pyramid import Images
@@ -21,9 +21,19 @@ from parareg.settings.options import Settings
 from parareg.settings.presets import SOBOLEV_ORDERS, stiffening, tightness
 from parareg.settings.tuning import solver as tuning
 from parareg.solve.schedule import Stage
-from parareg.solve.state import Unknowns
+from parareg.solve.state import Progress, Unknowns
 from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array, extent
+from parareg.spectral.ranks import Array
+
+
+class Comparison(NamedTuple):
+    """One pair of images on a level's grid: where and how they are compared, and their share."""
+
+    fixed: Array
+    moving: Array
+    weight: Array | None
+    metric: str
+    share: float = 1.0
 
 
 def joint_weight(fixed: Array | None, moving: Array | None) -> Array | None:
@@ -52,54 +62,48 @@ def _above(weight: Array, leak: float) -> Array:
 
 
 class Level:
-    """The smoothed images on one grid, and their distance. Every call is collective.
+    """The smoothed images on one grid, and their distances. Every call is collective.
 
-    The grid's cells are `coarseness` times as long as the finest level's.
+    The first of the `pairs` is the main one. The grid's cells are `coarseness` times as long as
+    those for which βv is meant.
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        images: Images,
-        weight: Array | None,
-        settings: Settings,
-        coarseness: float,
+        self, grid: Grid, pairs: Sequence[Comparison], settings: Settings, coarseness: float
     ) -> None:
-        self.grid, self.weight, self._settings = grid, weight, settings
+        self.grid, self._settings = grid, settings
         # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
         as_given = settings.constants.as_given
         self.stiffening = 1.0 if as_given else stiffening(settings.regularizer, coarseness)
-        self.fixed, self.moving = map(self.smoothed, images[:2])
-        self._distance = self.distance(weight)
+        self.pairs = [
+            pair._replace(fixed=self.smoothed(pair.fixed), moving=self.smoothed(pair.moving))
+            for pair in pairs
+        ]
+        self.channels = [
+            Channel(pair.moving, self.distance(pair, pair.weight), pair.share)
+            for pair in self.pairs
+        ]
 
-    def distance(self, weight: Array | None) -> Distance:
-        """The distance to the fixed image, under any weight."""
-        settings, floor = self._settings, self._settings.constants.variance_floor
-        return distance_for(settings.metric, self.grid, self.fixed, weight, settings.window, floor)
+    def distance(self, pair: Comparison, weight: Array | None) -> Distance:
+        """The distance to a pair's fixed image, under any weight."""
+        window, floor = self._settings.window, self._settings.constants.variance_floor
+        return distance_for(pair.metric, self.grid, pair.fixed, weight, window, floor)
 
     def smoothed(self, image: Array) -> Array:
         """An image under the level's blur."""
         return self.grid.lines.smooth(image, in_cells(self.grid, self._settings.smoothing))
 
-    def objective(
-        self,
-        stage: Stage,
-        unknowns: Unknowns,
-        storage: Storage,
-        stepping: Stepping,
-        work: Work,
-    ) -> Objective:
-        """The objective of one stage. The bounds on volume change are its last penalty."""
-        settings, stage = self._settings, replace(stage, beta_v=stage.beta_v * self.stiffening)
+    def objective(self, progress: Progress, unknowns: Unknowns, storage: Storage) -> Objective:
+        """The objective of the current stage. The bounds on volume change are its last term."""
+        settings, stage = self._settings, progress.stage
         return Objective(
             self.grid,
-            self.moving,
-            self._distance,
-            self.sobolev(stage.beta_v),
+            self.channels,
+            self.sobolev(stage),
             storage,
-            self._penalties(stage, unknowns),
-            stepping,
-            work,
+            list(self.penalties(stage, unknowns).values()),
+            progress.stepping,
+            progress.work,
             exact_hessian=settings.optimizer == "newton",
             edge_model=tuning.EDGES if settings.preconditioner == "image" else None,
         )
@@ -107,62 +111,82 @@ class Level:
     @cached_property
     def at_rest(self) -> tuple[float, float]:
         """The objective and the gradient's norm at zero velocity, which need no transport."""
-        grid, match = self.grid, self._distance(self.moving)
-        force = grid.forward(grid.gradient(self.moving) * match.derivative())
-        gradient = self.admissible(force)
-        return match.value, sqrt(grid.mode_inner(gradient, gradient))
+        grid, value, force = self.grid, 0.0, self.grid.zeros(self.grid.ndim)
+        for moving, distance, share in self.channels:
+            match = distance(moving)
+            value += share * match.value
+            force += grid.gradient(moving) * (share * match.derivative())
+        gradient = self.admissible(grid.forward(force))
+        return value, sqrt(grid.mode_inner(gradient, gradient))
+
+    @cached_property
+    def texture(self) -> float:
+        """The volume that has something to match; for other metrics, the first distance."""
+        volume = 0.0
+        for _, distance, share in self.channels:
+            if not isinstance(distance, LocalCorrelation):
+                return self.at_rest[0] or 1.0
+            textured = distance.weight * (1 - distance.floor / distance.fixed_variance)
+            volume += share * self.grid.integral(textured)
+        return max(volume, 1e-9)
 
     @cached_property
     def identical(self) -> bool:
         """Whether the images agree to round-off, wherever they count."""
-        difference = np.abs(self.fixed - self.moving) * (1 if self.weight is None else self.weight)
-        return extent(self.grid.comm, difference)[1] < 2e-6
+        return all(
+            self.grid.largest((fixed - moving) * (1 if weight is None else weight)) < 2e-6
+            for fixed, moving, weight, *_ in self.pairs
+        )
 
     def admissible(self, modes: Array) -> Array:
         """The part of a velocity that the model allows."""
-        return self.sobolev(1.0).admissible(modes)
+        return self.sobolev(Stage(0, 1.0, 0.0)).admissible(modes)
 
     def residual(self, image: Array) -> float:
-        """The squared difference from the fixed image, relative to that at the start."""
-        return 0.0 if self.identical else self._squared(image) / self._first_squared
+        """The squared difference from the main fixed image, relative to that at the start."""
+        return 0.0 if self.identical else self._squared(image) / (self._first_squared or 1.0)
 
-    def _squared(self, image: Array) -> float:
-        return SquaredDifferences(self.grid, self.fixed, self.weight)(image).value
+    def beta_v(self, stage: Stage) -> float:
+        """A stage's βv on this level."""
+        return stage.beta_v * stage.stiffness * self.stiffening
 
-    @cached_property
-    def _first_squared(self) -> float:
-        return self._squared(self.moving)
-
-    def sobolev(self, beta_v: float, grid: Grid | None = None) -> Sobolev:
-        """The quadratic regulariser, on this grid or another."""
+    def sobolev(self, stage: Stage, grid: Grid | None = None) -> Sobolev:
+        """A stage's quadratic regulariser, on this grid or another."""
         settings = self._settings
-        order = SOBOLEV_ORDERS.get(settings.regularizer)
+        stiffness = min(stage.stiffness, tuning.MOST_VOLUME_STIFFENING)
         return Sobolev(
             grid or self.grid,
-            order,
-            beta_v,
-            settings.beta_w,
+            SOBOLEV_ORDERS.get(settings.regularizer),
+            self.beta_v(stage),
+            settings.beta_w * (stiffness if "beta_w" in settings.adaptive else 1),
             incompressible=settings.incompressible,
         )
 
-    def _penalties(self, stage: Stage, unknowns: Unknowns) -> Sequence[Penalty]:
-        settings, ndim = self._settings, self.grid.ndim
-        scale, chosen = tuning.METRIC_SCALE[settings.metric], []
+    def penalties(self, stage: Stage, unknowns: Unknowns) -> dict[str, Penalty]:
+        """Those of `law`, `wall`, `drag` and `bounds` that a stage has."""
+        settings, ndim, beta_v = self._settings, self.grid.ndim, self.beta_v(stage)
+        scale, chosen = tuning.METRIC_SCALE[settings.metric], {}
         if settings.regularizer == "shear":
-            chosen.append(penalties.shear(ndim, stage.beta_v, settings.nu, settings.epsilon))
+            chosen["law"] = penalties.shear(ndim, beta_v, settings.nu, settings.epsilon)
         if settings.regularizer == "tv":
-            chosen.append(penalties.total_variation(ndim, stage.beta_v, settings.epsilon))
+            chosen["law"] = penalties.total_variation(ndim, beta_v, settings.epsilon)
         if stage.strain_limit:
             weight = scale * tuning.STRAIN_WALL_WEIGHT
-            chosen.append(penalties.strain_wall(ndim, weight, stage.strain_limit))
+            chosen["wall"] = penalties.strain_wall(ndim, weight, stage.strain_limit)
         if unknowns.stiffness is not None:
-            chosen.append(penalties.local_stiffness(ndim, scale * unknowns.stiffness))
-        if stage.divergence_bounds:
-            weight = (
-                scale * tuning.BOUNDS_WEIGHT * tightness(settings.jacobian_bounds) * stage.firmness
-            )
+            chosen["drag"] = penalties.local_stiffness(ndim, scale * unknowns.stiffness)
+        if bounds := stage.divergence_bounds:
+            weight = scale * tuning.BOUNDS_WEIGHT * tightness(settings.jacobian_bounds)
             shift = 0.0 if unknowns.multiplier is None else unknowns.multiplier
-            chosen.append(
-                penalties.divergence_bounds(ndim, weight, *stage.divergence_bounds, shift)
+            chosen["bounds"] = penalties.divergence_bounds(
+                ndim, weight * stage.firmness, *bounds, shift
             )
         return chosen
+
+    def _squared(self, image: Array) -> float:
+        fixed, _, weight, *_ = self.pairs[0]
+        return SquaredDifferences(self.grid, fixed, weight)(image).value
+
+    @cached_property
+    def _first_squared(self) -> float:
+        return self._squared(self.pairs[0].moving)

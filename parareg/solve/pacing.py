@@ -1,49 +1,106 @@
-"""Which stage comes next in a staged flow, and how stiff it is."""
+"""Which stage comes next in a staged flow, and how stiff it is. Nothing here communicates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import sqrt
 
+from parareg.prepare.tiers import Tier
 from parareg.settings.options import Settings
+from parareg.settings.presets import stiffening
 from parareg.settings.tuning import stages as tuning
 from parareg.solve.schedule import Stage
-from parareg.solve.state import Outcome, Progress
-from parareg.solve.tier import StageMaker
-from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array
 
 
 @dataclass(frozen=True)
 class Gain:
-    """The distance before and after a stage."""
+    """What one stage did. Its measures are per unit of the fixed image's texture."""
 
     level: int
-    before: float
-    after: float
+    stiffness: float
+    mismatch_before: float
+    mismatch_after: float
+    regularization: float
 
 
-def gain_of(progress: Progress, maker: StageMaker, total: Array, outcome: Outcome) -> Gain:
-    """That of the stage that has just ended."""
-    return Gain(progress.stage.level, progress.first_distance, progress.last_distance)
+@dataclass(frozen=True)
+class Pacing:
+    """The rules for some levels, from coarse to fine."""
+
+    tiers: Sequence[Tier]
+    settings: Settings
+
+    def coarseness(self, level: int) -> float:
+        """How many times as long a level's cells are as those for which βv is meant."""
+        meant = min(self.tiers[-1].cells, tuning.REFERENCE_CELLS[self._ndim])
+        return max(1, meant / self.tiers[level].cells)
+
+    def tier(self, stage: Stage) -> Tier:
+        """The boxes of a stage."""
+        tier = self.tiers[stage.level]
+        stiffness = stage.stiffness * stage.beta_v / self.settings.plain_beta_v
+        return tier.widened() if stiffness > tuning.STIFF_FOR_SNUG else tier
+
+    def iteration_limit(self, stage: Stage) -> int:
+        """A stage's share of its level's iterations."""
+        most, each = self.settings.max_iterations, tuning.STAGE_ITERATIONS
+        if stage.level and not self._is_cheap(stage.level):
+            # Bounds need a second stage, with the first one's multipliers.
+            finest = stage.level == len(self.tiers) - 1 and not stage.divergence_bounds
+            share = tuning.FINEST_SHARE if finest else tuning.COSTLY_SHARE
+            most = max(min(most, each), round(share * most))
+        return min(each, most - each * stage.round)
+
+    def next_stage(self, stage: Stage, gains: Sequence[Gain]) -> Stage | None:
+        """The next stage, or None after the last."""
+        own = [gain for gain in gains if gain.level == stage.level + 1]
+        again = replace(stage, round=stage.round + 1)
+        last = own[-2].mismatch_after if len(own) > 1 else own[0].mismatch_before
+        gaining = own[-1].mismatch_after < (1 - tuning.ANOTHER_STAGE) * last
+        owed = len(self.tiers) == 1 or (stage.divergence_bounds and not stage.round)
+        if self.iteration_limit(again) > 0 and (gaining or owed):
+            return again
+        if stage.level + 1 == len(self.tiers) or not self._worth_refining(stage, own):
+            return None
+        wanted = self._stiffness(stage, own)
+        cheap = self.tiers[stage.level].cells < tuning.RESTART_CELLS[self._ndim]
+        if cheap and wanted >= tuning.WORTH_RESTARTING * stage.stiffness:
+            return replace(stage, level=0, round=0, stiffness=wanted)
+        # βv itself never rises, or a stage would spend itself on undoing the earlier ones.
+        ratio = self.coarseness(stage.level) / self.coarseness(stage.level + 1)
+        most = _rounded(stage.stiffness * stiffening(self.settings.regularizer, ratio))
+        return replace(stage, level=stage.level + 1, round=0, stiffness=min(wanted, most))
+
+    @property
+    def _ndim(self) -> int:
+        return len(self.tiers[0].shape)
+
+    def _worth_refining(self, stage: Stage, own: Sequence[Gain]) -> bool:
+        settings, cells = self.settings, self.tiers[stage.level].cells
+        coarse = cells < tuning.NEAR_REFERENCE * tuning.REFERENCE_CELLS[self._ndim]
+        if coarse or settings.resolution or settings.levels or settings.constants.as_given:
+            return True
+        before, after = own[0].mismatch_before, own[-1].mismatch_after
+        if settings.metric != "lncc":  # the others' values have no scale that images share
+            return True
+        return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_REFINING_SHARE * before)
+
+    def _is_cheap(self, level: int) -> bool:
+        return self.tiers[level].cells < tuning.CHEAP * tuning.REFERENCE_CELLS[self._ndim]
+
+    def _stiffness(self, stage: Stage, own: Sequence[Gain]) -> float:
+        """The factor on the weights that a finished level asks for. The first shows too little."""
+        if not (self.settings.adaptive and stage.level):
+            return stage.stiffness
+        ndim, gain = self._ndim, own[-1]
+        mismatch = sqrt(max(own[0].mismatch_before * gain.mismatch_after, 0))
+        unmatched = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim])
+        wanted = unmatched ** tuning.MISMATCH_POWER[ndim]
+        if stage.level == 1 and stage.stiffness == 1 and gain.regularization > 0:
+            futility = gain.mismatch_after / gain.regularization / tuning.PLAIN_FUTILITY[ndim]
+            wanted *= min(max(1, futility) ** 3, tuning.MOST_FOR_FUTILITY)
+        return _rounded(min(max(wanted, stage.stiffness), tuning.MOST_STIFFENING[ndim]))
 
 
-def coarseness(grid: Grid, finest: Grid, settings: Settings) -> float:
-    """How many times as long as the finest level's a grid's cells are."""
-    return float((grid.cell_volume / finest.cell_volume) ** (1 / grid.ndim))
-
-
-def iteration_limit(stage: Stage, levels: int, settings: Settings) -> int:
-    """A stage's share of its level's iterations."""
-    return min(settings.max_iterations, tuning.STAGE_ITERATIONS)
-
-
-def next_stage(
-    stage: Stage, gains: Sequence[Gain], levels: int, settings: Settings
-) -> Stage | None:
-    """The next stage, or None when it is time to look at the map."""
-    if stage.repairs:
-        return None
-    if (
-        stage.round + 1
-    ) * tuning.STAGE_ITERATIONS < settings.max_iterations and stage.level + 1 < levels:
-        return replace(stage, round=stage.round + 1)
-    return replace(stage, level=stage.level + 1, round=0) if stage.level + 1 < levels else None
+def _rounded(stiffness: float) -> float:
+    """Two digits hide the round-off by which rank counts differ."""
+    return float(f"{stiffness:.2g}")

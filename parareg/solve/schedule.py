@@ -23,6 +23,7 @@ class Stage:
     firmness: float = 1.0  # scales the weight of the bounds
     round: int = 0  # multiplier updates made on this level
     repairs: int = 0
+    stiffness: float = 1.0  # scales βv and βw, as the images ask
 
     def iteration_limit(self, settings: Settings) -> int:
         """The level's iterations are shared among its rounds; a repair gets a few more."""
@@ -51,9 +52,8 @@ def first_stage(settings: Settings) -> Stage:
     bounds = None
     if settings.jacobian_bounds and not settings.incompressible:
         # log det ∇y is the integral of −∇·v along a path.
-        low, high = (
-            -(1 - tuning.BOUNDS_MARGIN) * log(b) for b in reversed(settings.jacobian_bounds)
-        )
+        share = 1 - settings.constants.bounds_margin
+        low, high = (-share * log(b) for b in reversed(settings.jacobian_bounds))
         bounds = (low, high)
     return Stage(0, 1.0 if settings.search_beta else settings.beta_v, settings.strain_limit, bounds)
 

@@ -13,15 +13,16 @@ from parareg.linear.aligned import Aligned, no_overlap
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.optimize.problem import StopReason
-from parareg.prepare.pyramid import images_on
 from parareg.prepare.tiers import Staging
 from parareg.settings.options import Settings
-from parareg.solve import pacing, schedule
+from parareg.solve import schedule
 from parareg.solve.chain_maps import ChainMaps, StageVelocity
 from parareg.solve.descent import Descent
+from parareg.solve.guides import Springs, drives_on
 from parareg.solve.maps import marks_outside, modes_of_stored
 from parareg.solve.memory import Budget
-from parareg.solve.pacing import Gain
+from parareg.solve.pacing import Gain, Pacing
+from parareg.solve.repair import relaxed
 from parareg.solve.schedule import Stage
 from parareg.solve.solved import Solved, record_of
 from parareg.solve.state import Iteration, Outcome, Progress, Saved, Snapshot, Unknowns
@@ -51,9 +52,9 @@ class StagedSolver:
         self._budget = Budget.of(settings, self._comm)
         self._plan = self._planned(start)
         self._grids: dict[Shape, Grid] = {}
-        fixed, moving = aligned.prepared.fixed, aligned.prepared.moving
+        self._pacing = Pacing(self._plan.tiers, settings)
         self._finest = self._wide(self._plan.tiers[-1].wide)
-        self._images = images_on(self._plan.domain, fixed, moving, aligned.linear, self._finest)
+        self._drives = drives_on(self._plan.domain, aligned, settings, self._finest)
         self._gains: list[Gain] = []
         if isinstance(start, Saved):
             self.progress = Progress.from_json(start.state["progress"])
@@ -66,35 +67,28 @@ class StagedSolver:
         else:
             self.progress = Progress(schedule.first_stage(settings), Stepping(settings.cfl))
             self._stages = [self._taken_over(stored) for stored in start]
+        self._taken = start.state["taken"] if isinstance(start, Saved) else len(start)
         self._maker = maker = self._enter_level()
         self._storage = Storage(maker.snug, self._budget.capacity(maker.snug))
-        self._chain = chained(self._stages, maker.wide)
-        self._total = maker.wide.zero_modes(maker.wide.ndim)
-        for grid, velocity in self._stages:
-            modes = Field(grid.mode_layout, grid.forward(velocity))
-            self._total += resample_modes(modes, grid.shape, maker.wide)
-        self.unknowns = Unknowns(maker.snug.zero_modes(maker.snug.ndim))
+        self._replay()
         if isinstance(start, Saved):
             self.unknowns = Unknowns.restored(start, maker.snug)
         self._resumed_from = len(self.progress.history)
         self.outcome = Outcome(StopReason.LINEAR_ONLY, settings.beta_v)
-        self._accepted: ChainMaps | None = None
 
     def iterations(self) -> Iterator[Iteration]:
         """Solve, pausing after each iteration in a state that a checkpoint can hold."""
         if self._settings.linear_only:
             return
-        if self._maker.level.identical and not self._stages:
+        if self._maker.level.identical and not (self._stages or self._aligned.landmarks):
             self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, self._settings.beta_v, 0, 0, 0)
             return
         while True:
             self.outcome = yield from self._descend()
             with self._solving():
                 self._close_stage()
-                stage = pacing.next_stage(
-                    self.progress.stage, self._gains, len(self._plan.tiers), self._settings
-                )
-            if (stage := stage or self._review()) is None:
+                stage = self._pacing.next_stage(self.progress.stage, self._gains)
+            if stage is None:
                 return
             with self._solving():
                 self._begin(stage)
@@ -106,6 +100,7 @@ class StagedSolver:
             "progress": progress.to_json(),
             "pairs": len(unknowns.pairs),
             "plan": self._plan.to_json(),
+            "taken": self._taken,
             "gains": list(map(asdict, self._gains)),
             "stages": [stage.grid.shape for stage in self._stages],
         }
@@ -120,16 +115,14 @@ class StagedSolver:
 
     def solved(self) -> Solved:
         """The maps of the whole chain."""
-        maps, progress, prepared = (
-            self._accepted or self._measured(),
-            self.progress,
-            self._aligned.prepared,
-        )
-        record = record_of(progress, self.outcome, self._maker.wide) | {
+        grid, progress, prepared = self._maker.wide, self.progress, self._aligned.prepared
+        del self._maker, self._storage, self._drives, self._total, self.unknowns  # makes room
+        maps = self._mended()
+        record = record_of(progress, self.outcome, grid) | {
             "shortfall": schedule.shortfall(maps.regularity, self._settings),
             "resumed_from_iteration": self._resumed_from,
             "stages": list(map(asdict, self._gains)),
-            "chosen_stiffness": progress.stage.beta_v / self._settings.beta_v,
+            "chosen_stiffness": progress.stage.stiffness,
         }
         with self._clock.phase("maps"):
             inverse = maps.inverse(prepared.moving.geometry)
@@ -167,18 +160,27 @@ class StagedSolver:
             grid, grid.backward(grid.project(modes) if self._settings.incompressible else modes)
         )
 
+    def _replay(self) -> None:
+        """Build the chain and the sum from the finished stages, and start the next at rest."""
+        maker = self._maker
+        self._chain = chained(self._stages, maker.wide)
+        self._total = maker.wide.zero_modes(maker.wide.ndim)
+        for grid, velocity in self._stages:
+            modes = Field(grid.mode_layout, grid.forward(velocity))
+            self._total += resample_modes(modes, grid.shape, maker.wide)
+        self.unknowns = Unknowns(maker.snug.zero_modes(maker.snug.ndim))
+
     def _enter_level(self) -> StageMaker:
-        tier, prepared = self._plan.tiers[self.progress.stage.level], self._aligned.prepared
+        stage, settings = self.progress.stage, self._settings
+        tier = self._pacing.tier(stage)
         snug = wide = self._wide(tier.wide)
         if tier.shape != tier.wide:
             cut = self._settings.process_grid if wide is self._finest else None
             snug = self._resources.enter_context(tier.snug_grid(wide, cut))
-        images = self._images
-        if wide is not self._finest:
-            images = images.restricted(self._finest, wide)
-        backgrounds = prepared.fixed.background, prepared.moving.background
-        coarseness = pacing.coarseness(wide, self._finest, self._settings)
-        return StageMaker(tier, (wide, snug), images, backgrounds, self._settings, coarseness)
+        drives = [drive.restricted(self._finest, wide) for drive in self._drives]
+        springs = Springs(self._aligned, self._plan.domain, settings)
+        coarseness = self._pacing.coarseness(stage.level)
+        return StageMaker(tier, (wide, snug), drives, springs, settings, coarseness)
 
     def _descend(self) -> Generator[Iteration, None, Outcome]:
         maker, progress, unknowns = self._maker, self.progress, self.unknowns
@@ -186,7 +188,7 @@ class StagedSolver:
             objective = maker.objective(self._chain, self._total, progress, unknowns, self._storage)
         levels = len(self._plan.tiers)
         descent = Descent(maker.level, objective, self._settings, progress, unknowns, levels)
-        most = pacing.iteration_limit(progress.stage, levels, self._settings)
+        most = self._pacing.iteration_limit(progress.stage)
         return descent.run(min(1, most), most)
 
     def _current(self) -> StageVelocity:
@@ -204,25 +206,34 @@ class StagedSolver:
             self._chain = self._chain.after(current.velocity)
             whole = maker.snug is maker.wide
             self._total += unknowns.modes if whole else maker.wide.forward(current.velocity)
-        self._gains.append(pacing.gain_of(progress, maker, self._total, self.outcome))
+        measures = progress.first_distance, progress.last_distance, progress.regularization
+        stage, texture = progress.stage, maker.level.texture
+        self._gains.append(Gain(stage.level + 1, stage.stiffness, *(m / texture for m in measures)))
         unknowns.modes = np.zeros_like(unknowns.modes)
 
-    def _review(self) -> Stage | None:
-        """Look at the exported map, and stiffen it where it falls short."""
-        settings, maker, unknowns = self._settings, self._maker, self.unknowns
-        self._storage = Storage(maker.snug, self._storage.capacity)  # makes room for the export
-        maps, stage = self._measured(), None
-        if schedule.shortfall(maps.regularity, settings):
-            stage = schedule.next_repair(self.progress.stage, settings)
-        if stage is None:
-            self._accepted = maps
-            return None
-        low, high = schedule.safe_range(settings)
-        marks = marks_outside(low, high, maps.regularity, maps.linear, maps.domain, maker.wide)
-        marks = maker.tier.crop(np.clip(marks, 0, 1), maker.wide, maker.snug)
-        before = 0.0 if unknowns.stiffness is None else unknowns.stiffness
-        unknowns.stiffness = schedule.stiffened(before, marks)
-        return stage
+    def _mended(self) -> ChainMaps:
+        """The exported map, after any repairs."""
+        settings, progress, wide = self._settings, self.progress, self._chain.grid
+        while True:
+            maps = self._measured()
+            sound = not (self._stages and schedule.shortfall(maps.regularity, settings))
+            if sound or (stage := schedule.next_repair(progress.stage, settings)) is None:
+                return maps
+            low, high = schedule.safe_range(settings)
+            marks = marks_outside(low, high, maps.regularity, maps.linear, maps.domain, wide)
+            gently = not maps.regularity.folds
+            del maps
+            with self._solving():
+                progress.stage = stage
+                self._stages = relaxed(
+                    self._stages,
+                    marks,
+                    wide,
+                    stage.repairs,
+                    gently=gently,
+                    incompressible=settings.incompressible,
+                )
+                self._chain = chained(self._stages, wide)
 
     def _measured(self) -> ChainMaps:
         with self._clock.phase("maps"):
@@ -232,7 +243,7 @@ class StagedSolver:
 
     def _begin(self, stage: Stage) -> None:
         progress, coarse = self.progress, self._maker.wide
-        same_level = stage.level == progress.stage.level
+        same_level, again = stage.level == progress.stage.level, stage.level < progress.stage.level
         progress.stage, progress.stage_start = stage, len(progress.history)
         progress.time_steps = 0
         if same_level:
@@ -240,6 +251,10 @@ class StagedSolver:
         del self._maker, self._storage
         self._maker = maker = self._enter_level()
         self._storage = Storage(maker.snug, self._budget.capacity(maker.snug))
+        if again:
+            self._stages, self._gains = self._stages[: self._taken], []
+            self._replay()
+            return
         self._chain = self._chain.on(maker.wide)
         self._total = resample_modes(
             Field(coarse.mode_layout, self._total), coarse.shape, maker.wide

@@ -62,7 +62,8 @@ class Progress:
     best: Outcome | None = None  # of the last trial that met the bound
     seconds: float = 0.0
     first_distance: float = 0.0  # at the start of the current stage,
-    last_distance: float = 0.0  # and at the end of the last one
+    last_distance: float = 0.0  # and at the end of the last one,
+    regularization: float = 0.0  # with this beside it
 
     def to_json(self) -> dict[str, Any]:
         """As JSON holds it."""

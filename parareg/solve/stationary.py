@@ -6,17 +6,19 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+from parareg.analysis.chain import Chain
 from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, no_overlap
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
 from parareg.optimize.problem import StopReason
-from parareg.prepare.pyramid import Plan, images_on
+from parareg.prepare.pyramid import Plan
 from parareg.settings.options import Settings
 from parareg.settings.tuning import solver as tuning
 from parareg.solve import schedule
 from parareg.solve.descent import Descent
-from parareg.solve.level import Level, frozen_weight
+from parareg.solve.guides import Springs, drives_on
+from parareg.solve.level import Comparison, Level, frozen_weight, joint_weight
 from parareg.solve.maps import Maps, modes_of_stored
 from parareg.solve.memory import Budget, image_bytes, require_memory
 from parareg.solve.schedule import Stage, Trial
@@ -61,7 +63,8 @@ class StationarySolver:
             resources.enter_context(plan.domain.grid(comm, shape, settings.dtype, cuts.get(shape)))
             for shape in plan.shapes
         ]
-        self._images = images_on(plan.domain, fixed, moving, aligned.linear, grids[-1])
+        self._drives = drives_on(plan.domain, aligned, settings, grids[-1])
+        self._springs = Springs(aligned, plan.domain, settings)
         if isinstance(start, Saved):
             self.progress = Progress.from_json(start.state["progress"])
             self.unknowns = Unknowns.restored(start, self.grid)
@@ -134,11 +137,15 @@ class StationarySolver:
     def _optimize(self) -> Iterator[Iteration]:
         level, progress, unknowns = self._level, self.progress, self.unknowns
         stage = progress.stage
-        if level.identical and not level.grid.mode_inner(unknowns.modes, unknowns.modes):
+        anchors = self._springs.terms(Chain(level.grid), level.grid)
+        if level.identical and not (
+            anchors or level.grid.mode_inner(unknowns.modes, unknowns.modes)
+        ):
             self.outcome = Outcome(StopReason.IDENTICAL_IMAGES, stage.beta_v, 0, 0, 0)
             return
         storage = Storage(level.grid, self._budget.capacity(level.grid))
-        objective = level.objective(stage, unknowns, storage, progress.stepping, progress.work)
+        objective = level.objective(progress, unknowns, storage)
+        objective.penalties = [*anchors, *objective.penalties]
         descent = Descent(level, objective, self._settings, progress, unknowns, len(self._grids))
         # A warm start may meet the tolerance though the weights have changed, so it must step.
         fewest = int(bool(stage.round or stage.repairs or progress.trials))
@@ -208,10 +215,14 @@ class StationarySolver:
         progress.seconds += perf_counter() - started
 
     def _enter_level(self) -> Level:
-        grid, unknowns, images = self.grid, self.unknowns, self._images
-        if grid is not self._grids[-1]:
-            images = images.restricted(self._grids[-1], grid)
+        grid, unknowns, finest = self.grid, self.unknowns, self._grids[-1]
+        drives = [drive.restricted(finest, grid) for drive in self._drives]
         if unknowns.weight is None:
-            unknowns.weight = frozen_weight(grid, images, unknowns.modes)
-        coarseness = (grid.cell_volume / self._grids[-1].cell_volume) ** (1 / grid.ndim)
-        return Level(grid, images, unknowns.weight, self._settings, coarseness)
+            unknowns.weight = frozen_weight(grid, drives[0].images, unknowns.modes)
+        weights = [unknowns.weight, *(joint_weight(*drive.images[2:]) for drive in drives[1:])]
+        pairs = [
+            Comparison(drive.images.fixed, drive.images.moving, weight, drive.metric, drive.share)
+            for drive, weight in zip(drives, weights, strict=True)
+        ]
+        coarseness = (grid.cell_volume / finest.cell_volume) ** (1 / grid.ndim)
+        return Level(grid, pairs, self._settings, coarseness)

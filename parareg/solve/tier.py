@@ -1,19 +1,24 @@
 """One level of a staged flow: its grids, its images, and the problem of each stage on it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from parareg.analysis import matrices
 from parareg.analysis.chain import Chain
+from parareg.analysis.strain import logarithmic_strain
 from parareg.model.objective import Objective, Past
 from parareg.model.penalties import Penalty
+from parareg.model.preconditioner import EdgeTensor
 from parareg.model.tape import Storage
-from parareg.prepare.pyramid import Images
+from parareg.model.track import Channel
 from parareg.prepare.tiers import Tier
 from parareg.settings.options import Settings
-from parareg.settings.tuning import solver as tuning
-from parareg.solve.level import Level, joint_weight
+from parareg.settings.tuning import stages as tuning
+from parareg.settings.tuning.solver import WEIGHT_BLUR
+from parareg.solve.guides import Drive, Springs
+from parareg.solve.level import Comparison, Level, joint_weight
+from parareg.solve.schedule import Stage
 from parareg.solve.state import Progress, Unknowns
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
@@ -21,65 +26,111 @@ from parareg.spectral.sampler import Sampler
 
 
 class StageMaker:
-    """Sets up stages on `snug`, from `images` on `wide`. Every call is collective."""
+    """Sets up stages on the `snug` grid, from images on the `wide` one. All is collective."""
 
     def __init__(
         self,
         tier: Tier,
         grids: tuple[Grid, Grid],
-        images: Images,
-        backgrounds: tuple[float, float],
+        drives: Sequence[Drive],
+        springs: Springs,
         settings: Settings,
         coarseness: float,
     ) -> None:
-        self.tier, self._background = tier, backgrounds[1]
-        self.wide, self.snug = wide, snug = grids
-        outside = (*backgrounds, 0.0, 0.0)
-        fixed, moving, *weights = (
-            None if each is None else tier.crop(each, wide, snug, beyond)
-            for each, beyond in zip(images, outside, strict=True)
-        )
-        assert fixed is not None and moving is not None
-        self._fixed_weight = weights[0]
-        undeformed = Images(fixed, moving, None, None)
-        self.level = Level(snug, undeformed, joint_weight(*weights), settings, coarseness)
-        self._moving = Sampler.spline(wide, images.moving)
-        self._moving_weight = None
-        if images.moving_weight is not None:
-            blurred = wide.lines.smooth(images.moving_weight, [tuning.WEIGHT_BLUR] * wide.ndim)
-            self._moving_weight = Sampler.spline(wide, blurred)
+        self.tier, self._drives, self._springs = tier, drives, springs
+        self.wide, self.snug = grids
+        pairs = [
+            Comparison(
+                self._cropped(drive.images.fixed, drive.backgrounds[0]),
+                self._cropped(drive.images.moving, drive.backgrounds[1]),
+                joint_weight(*map(self._cropped_weight, drive.images[2:])),
+                drive.metric,
+                drive.share,
+            )
+            for drive in drives
+        ]
+        self.level = Level(self.snug, pairs, settings, coarseness)
 
     def objective(
         self, chain: Chain, total: Array, progress: Progress, unknowns: Unknowns, storage: Storage
     ) -> Objective:
         """The stage that follows `chain`, whose velocities add up to the modes `total`."""
-        level, tier, wide, snug = self.level, self.tier, self.wide, self.snug
-        stage = progress.stage
-        first = level.objective(stage, unknowns, storage, progress.stepping, progress.work)
-        if not chain.links:
-            return first
-        images = [self._moving, *filter(None, [self._moving_weight])]
-        moving, *weight = chain.pull(images, snug.layout, tier.start)
-        moving = level.smoothed(tier.tapered(moving, snug, self._background))
-        distance = first.distance
-        if weight:
-            counts = joint_weight(self._fixed_weight, tier.tapered(weight[0], snug))
-            distance = level.distance(counts)
+        objective, stage = self.level.objective(progress, unknowns, storage), progress.stage
+        if chain.links:
+            channels, displacement = self._channels_after(chain)
+            penalties = self._following(
+                self.level.penalties(stage, unknowns), stage, displacement, total
+            )
+            objective = replace(
+                objective, channels=channels, penalties=penalties, past=self._past(stage, total)
+            )
+        anchors = self._springs.terms(chain, self.snug, self.tier.start)
+        objective.penalties = [*anchors, *objective.penalties]
+        if objective.edge_model:
+            objective.edges = edges = EdgeTensor(self.snug, tuning.EDGES)
+            for moving, distance, share in objective.channels:
+                edges.add(list(self.snug.gradient(moving)), share * distance(moving).stiffness())
+            edges.finish()
+        return objective
 
-        pull = level.sobolev(stage.beta_v * level.stiffening, wide)(total)
+    def _channels_after(self, chain: Chain) -> tuple[list[Channel], Array]:
+        """The moving images and their weights under the chain, and its displacement."""
+        level, tier, wide, snug = self.level, self.tier, self.wide, self.snug
+        splines = []
+        for drive in self._drives:
+            splines.append(Sampler.spline(wide, drive.images.moving))
+            if (weight := drive.images.moving_weight) is not None:
+                blurred = wide.lines.smooth(weight, [WEIGHT_BLUR] * wide.ndim)
+                splines.append(Sampler.spline(wide, blurred))
+        pulled, displacement = chain.pull(splines, snug.layout, tier.start)
+        channels, images = [], iter(pulled)
+        for drive, pair, channel in zip(self._drives, level.pairs, level.channels, strict=True):
+            moving = level.smoothed(tier.tapered(next(images), snug, drive.backgrounds[1]))
+            distance = channel.distance
+            if drive.images.moving_weight is not None:
+                fixed_weight = self._cropped_weight(drive.images.fixed_weight)
+                weight = joint_weight(fixed_weight, tier.tapered(next(images), snug))
+                distance = level.distance(pair, weight)
+            channels.append(Channel(moving, distance, channel.weight))
+        return channels, displacement
+
+    def _past(self, stage: Stage, total: Array) -> Past:
+        wide, snug = self.wide, self.snug
+        pull = self.level.sobolev(stage, wide)(total)
         energy = wide.mode_inner(total, pull) / 2
         if snug is not wide:
-            pull = snug.forward(tier.crop(wide.backward(pull), wide, snug))
-        penalties, velocity = list(first.penalties), wide.backward(total)
-        for index, penalty in enumerate(penalties):
-            if stage.divergence_bounds and index == len(penalties) - 1:
-                spent = -np.log(np.maximum(matrices.determinant(chain.map_gradient()), 1e-2))[None]
-            else:
-                spent = penalty.rates.of(wide, velocity)
-            penalties[index] = _offset(penalty, tier.crop(spent, wide, snug))
-        past = Past(energy, first.sobolev.admissible(pull))
-        return replace(first, moving=moving, distance=distance, penalties=penalties, past=past)
+            pull = snug.forward(self._cropped(wide.backward(pull)))
+            # The regulariser resists no shift, so a net pull that the crop left would run away.
+            pull *= snug.wavevector.any(axis=0)
+        return Past(energy, self.level.admissible(pull))
 
+    def _following(
+        self, penalties: dict[str, Penalty], stage: Stage, displacement: Array, total: Array
+    ) -> list[Penalty]:
+        """The penalties, each offset by what the earlier stages have spent of its measure.
 
-def _offset(penalty: Penalty, rates: Array) -> Penalty:
-    return replace(penalty, offset=rates if penalty.offset is None else rates + penalty.offset)
+        A flow law acts on the sum of the velocities, like the other regularisers. The walls guard
+        the map itself, whose strain can be far from that sum's.
+        """
+        spent = {}
+        if "law" in penalties:
+            spent["law"] = self._cropped(
+                penalties["law"].rates.of(self.wide, self.wide.backward(total))
+            )
+        if penalties.keys() - {"law"}:
+            strain, volume = logarithmic_strain(self.snug, displacement)
+            np.negative(strain, out=strain)  # the map runs against its velocity
+            spent |= {"wall": strain, "bounds": -volume[None]}
+            largest = self.snug.extent(np.einsum("i...,i...->...", strain, strain))[1] ** 0.5
+            if largest < stage.strain_limit - tuning.WALL_REACH:
+                penalties.pop("wall")
+        return [
+            replace(each, offset=spent[name] if each.offset is None else spent[name] + each.offset)
+            for name, each in penalties.items()
+        ]
+
+    def _cropped(self, values: Array, outside: float = 0.0) -> Array:
+        return self.tier.crop(values, self.wide, self.snug, outside)
+
+    def _cropped_weight(self, weight: Array | None) -> Array | None:
+        return None if weight is None else self._cropped(weight)

@@ -1,15 +1,13 @@
-from parareg.spectral.ranks import Array
+from enum import IntEnum
+from typing import Any
 
 WIDEST_STRIP: int
 
-def filter_lines(
-    source: Array,
-    weight: Array | None,
-    out: Array | None,
-    total: Array | None,
-    factor: Array | None,
-    scale: float,
-    symbol: Array,
-    odd: bool,
-    plan: object,
-) -> None: ...
+class Kind(IntEnum):
+    COPY = ...
+    EVEN = ...
+    ODD = ...
+    FORWARD = ...
+    BACKWARD = ...
+
+def run(passes: list[Any]) -> None: ...

@@ -1,4 +1,6 @@
-"""Loops that are compiled once per instruction set, of which the loader picks the best."""
+"""What the compiled loops share: a version per instruction set, and checked access to arrays."""
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 
 cdef extern from *:
     """
@@ -13,6 +15,20 @@ cdef extern from *:
     #define INSTRUCTIONS "the compiler's default"
     #endif
     """
-    # As a function's return type, this marks it for cloning.
+    # As a function's return type, this has it compiled once per instruction set. The loader picks.
     ctypedef void vectorised "VECTORISED void"
     const char* INSTRUCTIONS
+
+
+cdef inline void* address(object array, Py_ssize_t size) except? NULL:
+    """Where a contiguous array of `size` bytes starts; NULL for None. The caller keeps it alive."""
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef void* start = view.buf
+    cdef Py_ssize_t found = view.len
+    PyBuffer_Release(&view)
+    if found != size:
+        raise ValueError(f"expected {size} bytes, not {array.shape} of {array.dtype}")
+    return start

@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from math import pi, prod
+from time import sleep
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Subcomm
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from parareg.spectral import meter
 from parareg.spectral.decomposition import checked_process_grid, spectral_parts
 from parareg.spectral.field import Layout
-from parareg.spectral.ranks import Array, Comm
+from parareg.spectral.ranks import MAX, SELF, Array, Comm, extent, reduce
+
+_NAP_SECONDS = 1e-4
 
 
 class Cells:
@@ -44,10 +48,37 @@ class Cells:
         self.local_shape = self.layout.local_shape
         self.tuned_points = prod(self.shape) // prod(parts) if tuned else 0
 
-        team = comm.Split(0 if comm.rank < prod(parts) else MPI.UNDEFINED, comm.rank)
-        self.subcomm = Subcomm(team, parts, reorder=False) if team else None
-        if team:
-            team.Free()
+        self._sums = _Sums(comm, prod(parts))
+        self.team = self._sums.team
+        self.subcomm = Subcomm(self.team, parts, reorder=False) if self.team else None
+
+    def close(self) -> None:
+        """Free the communicators, which garbage collection would leak."""
+        if self.subcomm:
+            self.subcomm.destroy()
+        self._sums.close()
+        self.subcomm = None
+
+    def reduce(self, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Array:
+        """Combine `values` over the ranks that hold a block, and tell the others."""
+        return self._sums.reduce(values, operation)
+
+    def total(self, values: ArrayLike) -> float:
+        """The sum of all entries of a field."""
+        return float(
+            self.reduce(values if isinstance(values, float) else np.sum(values, dtype=float))
+        )
+
+    def extent(self, values: Array) -> tuple[float, float]:
+        """The least and greatest entry of a field; infinite both ways if there is a NaN."""
+        low, high = extent(SELF, values)
+        least, most = self.reduce([-low, high], MAX)
+        return -float(least), float(most)
+
+    def largest(self, values: Array) -> float:
+        """The greatest magnitude in a field."""
+        low, high = self.extent(values)
+        return max(-low, high)
 
     def empty(self, *components: int) -> Array:
         """An uninitialised block."""
@@ -62,3 +93,28 @@ class Cells:
         size = self.shape[axis]
         index = np.fft.fftfreq(size, 1 / size).round()
         return np.where(2 * index == -size, 0, index) * (2 * pi / self.lengths[axis])
+
+
+class _Sums:
+    """Reductions among the first `size` ranks. The others sleep until they are told the result."""
+
+    def __init__(self, comm: Comm, size: int) -> None:
+        def those(member: bool) -> Comm | None:
+            return MPI.Intracomm(comm.Split(0 if member else MPI.UNDEFINED, comm.rank)) or None
+
+        self.team = those(comm.rank < size)
+        self._audience = those(not 0 < comm.rank < size) if size < comm.size else None
+
+    def reduce(self, values: ArrayLike, operation: MPI.Op) -> Array:
+        combined = reduce(self.team or SELF, values, operation)
+        if self._audience:
+            with meter.reductions:
+                told = self._audience.Ibcast(combined)
+                while not told.Test():
+                    if not self.team:
+                        sleep(_NAP_SECONDS)
+        return combined
+
+    def close(self) -> None:
+        for comm in filter(None, (self.team, self._audience)):
+            comm.Free()

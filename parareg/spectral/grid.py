@@ -1,17 +1,17 @@
 """The periodic, distributed grid, with its Fourier transform and its inner products."""
 
 from functools import cached_property
-from math import prod
 from typing import Self
 
 import numpy as np
-from mpi4py_fft import PFFT
 
-from parareg.spectral import _pointwise, meter, planning
+from parareg.errors import PararegError
+from parareg.spectral import _pointwise
 from parareg.spectral.cells import Cells
-from parareg.spectral.lines import Lines, exchange
-from parareg.spectral.pointwise import dot, flat
-from parareg.spectral.ranks import Array, total
+from parareg.spectral.fourier import Fourier
+from parareg.spectral.lines import Lines
+from parareg.spectral.pointwise import dot
+from parareg.spectral.ranks import Array
 
 
 class Grid(Cells):
@@ -26,18 +26,19 @@ class Grid(Cells):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # Freeing a window is collective, and the others may know nothing of this error.
+        if kind is None or issubclass(kind, PararegError) or self.comm.size == 1:
+            self.close()
 
     def close(self) -> None:
         """Free the plans and communicators, which garbage collection would leak."""
-        if lines := vars(self).pop("lines", None):
-            lines.close()
-        if fft := vars(self).pop("_fft", None):
-            fft.destroy()
-        elif self.subcomm:
-            self.subcomm.destroy()
-        self.subcomm = None
+        for name in ("lines", "_fourier"):
+            if made := vars(self).pop(name, None):
+                made.close()
+        for name in ("wavevector", "resolved"):
+            vars(self).pop(name, None)
+        super().close()
 
     def zero_modes(self, *components: int) -> Array:
         """The modes of a field of zeros."""
@@ -50,36 +51,35 @@ class Grid(Cells):
 
     def integral(self, values: Array) -> float:
         """The integral over the box."""
-        return total(self.comm, values) * self.cell_volume
+        return self.total(values) * self.cell_volume
 
     def inner(self, a: Array, b: Array) -> float:
         """The L² inner product of two fields."""
-        return total(self.comm, dot(a, b)) * self.cell_volume
+        return self.total(dot(a, b)) * self.cell_volume
 
     def mode_inner(self, a: Array, b: Array) -> float:
         """The L² inner product of two real fields, from their modes."""
         local = 2 * dot(a, b)
         for plane in self._unpaired_planes:
-            local -= dot(np.ascontiguousarray(a[..., plane]), np.ascontiguousarray(b[..., plane]))
-        return total(self.comm, local) * self.volume
+            local -= _pointwise.plane_dot(a, b, plane)
+        return self.total(local) * self.volume
 
     def forward(self, values: Array) -> Array:
         """The modes of a field."""
-        components = values.shape[: -self.ndim]
-        modes = np.empty((*components, *self.mode_layout.local_shape), self.complex_dtype)
+        shape = self.mode_layout.local_shape
+        modes = np.empty((*values.shape[: -self.ndim], *shape), self.complex_dtype)
         if self.subcomm:
-            scale = self.dtype.type(1 / prod(self.shape))
-            for component in np.ndindex(components):
-                raw = self._transform(values[component], back=False)
-                np.multiply(flat(raw, raw.size), scale, out=flat(modes[component], raw.size))
+            blocks = np.ascontiguousarray(values, self.dtype).reshape(-1, *self.local_shape)
+            self._fourier.forward(blocks, modes.reshape(-1, *shape))
         return modes
 
     def backward(self, modes: Array) -> Array:
         """The field with these modes."""
         values = self.empty(*modes.shape[: -self.ndim])
         if self.subcomm:
-            for component in np.ndindex(modes.shape[: -self.ndim]):
-                values[component] = self._transform(modes[component], back=True)
+            blocks = np.ascontiguousarray(modes, self.complex_dtype)
+            blocks = blocks.reshape(-1, *self.mode_layout.local_shape)
+            self._fourier.backward(blocks, values.reshape(-1, *self.local_shape))
         return values
 
     @cached_property
@@ -116,16 +116,15 @@ class Grid(Cells):
             resolved &= 2 * index != size
         return resolved
 
-    def scale_modes(self, modes: Array, across: Array, along: Array) -> Array:
-        """Multiply a vector field's modes by `along` in the direction k, and `across` across it."""
-        out, count = np.empty_like(modes), self.resolved.size
-        _pointwise.scale_modes(
-            flat(modes, self.ndim * count).reshape(self.ndim, 2 * count),
-            flat(out, self.ndim * count).reshape(self.ndim, 2 * count),
-            self.wavevector.reshape(self.ndim, count),
-            flat(across, count),
-            flat(along, count),
-        )
+    def scale_modes(
+        self, modes: Array, across: Array, along: Array, total: Array | None = None
+    ) -> Array:
+        """Multiply a vector field's modes by `along` in the direction k, and `across` across it.
+
+        The product is a new array, or is added to `total`.
+        """
+        out = np.empty_like(modes) if total is None else total
+        _pointwise.scale_modes(modes, out, total is not None, self.wavevector, across, along)
         return out
 
     def project(self, modes: Array) -> Array:
@@ -140,23 +139,5 @@ class Grid(Cells):
         return [int(place) for place in np.flatnonzero(2 * index % self.shape[-1] == 0)]
 
     @cached_property
-    def _fft(self) -> PFFT:
-        with planning.effort(self.comm, self.tuned_points, self.dtype) as effort:
-            return PFFT(
-                self.subcomm, self.shape, dtype=self.dtype, collapse=True, planner_effort=effort
-            )
-
-    def _transform(self, source: Array, *, back: bool) -> Array:
-        """Run PFFT's stages unscaled, metering the transfers. The result is PFFT's own buffer."""
-        fft = self._fft
-        stages = [each.backward if back else each.forward for each in fft.xfftn]
-        transfers = fft.transfer
-        if back:
-            stages, transfers = stages[::-1], transfers[::-1]
-        with meter.transforms:
-            stages[0].input_array[...] = source
-            result: Array = stages[0](normalize=False)
-            for transfer, stage in zip(transfers, stages[1:], strict=True):
-                exchange(transfer, result, stage.input_array, back=back)
-                result = stage(normalize=False)
-        return result
+    def _fourier(self) -> Fourier:
+        return Fourier(self)

@@ -5,49 +5,26 @@ from math import prod
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from mpi4py_fft import fftw
-from mpi4py_fft.pencil import Pencil, Transfer
+from mpi4py_fft.pencil import Pencil
 
-from parareg.spectral import _lines, meter, planning
+from parareg.spectral import meter, planning
 from parareg.spectral.cells import Cells
-from parareg.spectral.field import Shape
-from parareg.spectral.pointwise import add_product, flat
+from parareg.spectral.exchange import Exchange, Window
 from parareg.spectral.ranks import Array
+from parareg.spectral.strips import Kind, Pass, Strips, run
 
 Vector: TypeAlias = Array | Sequence[Array]  # one scalar block per axis
 
-_BLOCK_BYTES = 1 << 16
-
-
-class LinePlan:
-    """FFTW plans for one axis of a local array, which is cut into strips of adjacent lines."""
-
-    def __init__(self, shape: Shape, axis: int, dtype: np.dtype[np.floating], effort: str) -> None:
-        outer, length, inner = prod(shape[:axis]), shape[axis], prod(shape[axis + 1 :])
-        self.shape = (outer, length, inner)
-        room = max(16, _BLOCK_BYTES // (length * dtype.itemsize))
-        adjacent, groups = (outer, 1) if inner == 1 else (inner, outer)
-        pairs = _even_share(
-            -(-adjacent // 2), (room if inner == 1 else min(room, _lines.WIDEST_STRIP)) // 2
-        )
-        self.width = 2 * pairs
-        self.strips = groups * -(-adjacent // self.width)
-        self.strips_per_block = _even_share(self.strips, max(1, room // self.width))
-        self.has_gaps = bool(adjacent % self.width or self.strips % self.strips_per_block)
-
-        lines = (self.strips_per_block * pairs, length)
-        block, spectrum = (fftw.aligned(lines, dtype=dtype.char.upper()) for _ in range(2))
-        flags = (fftw.flag_dict[effort], fftw.FFTW_DESTROY_INPUT)
-        self.forward = fftw.fftn(block, flags=flags, output_array=spectrum)
-        self.backward = fftw.ifftn(spectrum, flags=flags, output_array=block)
-        block[...] = 0
-        self.block, self.spectrum = flat(block, block.size), flat(spectrum, spectrum.size)
+_NARROWEST_BLUR = 0.16  # cells: its neighbouring taps are lost in round-off
 
 
 class _Axis(NamedTuple):
-    plan: LinePlan
+    """A cut axis has a `window`, in which its lines lie whole, or else an `exchange`."""
+
+    strips: Strips
     slope: Array  # the symbol of the first derivative
-    transfer: Transfer | None  # to the layout in which the axis is local, unless it is already
+    window: Window | None = None
+    exchange: Exchange | None = None
 
 
 class Lines:
@@ -55,31 +32,32 @@ class Lines:
 
     def __init__(self, grid: Cells) -> None:
         self._grid = grid
-        self._size = prod(grid.local_shape)
-        self._axes: list[_Axis] = []
-        self._windows: dict[tuple[int, float], Array] = {}
-        if self._size:
-            with planning.effort(grid.comm, grid.tuned_points, grid.dtype) as effort:
-                self._axes = [self._plan(axis, effort) for axis in range(grid.ndim)]
-        turned = [prod(each.plan.shape) for each in self._axes if each.transfer]
+        self._axes: list[_Axis] = []  # none on a rank that holds no block
+        self._blurs: dict[tuple[int, float], Array] = {}
+        if not prod(grid.local_shape):
+            return
+        with planning.effort(grid.comm, grid.tuned_points, grid.dtype) as effort:
+            self._axes = [self._plan(axis, effort) for axis in range(grid.ndim)]
+        self._planes = Strips.planes(grid.local_shape, grid.dtype)
+        turned = [prod(each.strips[:3]) for each in self._axes if each.exchange]
         self._turned = np.empty(max(turned, default=0), grid.dtype)
         self._scratch = grid.empty() if turned else self._turned
+        if window := self._axes[0].window:
+            self._own_rows = window.array[window.block(0)]
 
     def derivative(
         self,
         field: Array,
         axis: int,
         *,
-        weight: Array | None = None,
         out: Array | None = None,
         total: Array | None = None,
-        factor: Array | None = None,
         scale: float = 1.0,
     ) -> None:
-        """Store ∂(weight field) in `out`, and add `scale * factor` times it to `total`."""
-        if self._size:
-            slope = self._axes[axis].slope
-            self._filter(field, weight, out, total, factor, scale, axis, slope, odd=True)
+        """Store ∂field in `out`, and add `scale` times it to `total`."""
+        for own in self._axes[axis : axis + 1]:
+            job = Pass(own.strips, Kind.ODD, field, None, out, total, total, None, scale, own.slope)
+            self._run([(own, job)])
 
     def advect(
         self,
@@ -88,111 +66,126 @@ class Lines:
         total: Array,
         scale: float = 1.0,
         gradient: Vector | None = None,
+        start: Array | None = None,
     ) -> None:
-        """Add `scale * v·∇field` to `total`, and keep ∇field in `gradient` if given."""
-        for axis, speed in enumerate(velocity):
+        """Set `total` to `start`, or itself, plus `scale * v·∇field`. Keep ∇field if asked."""
+        jobs, start = [], total if start is None else start
+        for axis, own in enumerate(self._axes):
             out = None if gradient is None else gradient[axis]
-            self.derivative(field, axis, out=out, total=total, factor=speed, scale=scale)
+            ends = out, total, total if axis else start, velocity[axis], scale
+            jobs.append((own, Pass(own.strips, Kind.ODD, field, None, *ends, own.slope)))
+        self._run(jobs)
 
     def add_flux_divergence(
-        self, field: Array, velocity: Vector, total: Array, scale: float = 1.0
+        self, field: Array, velocity: Vector, total: Array, scale: float = 1.0, fresh: bool = False
     ) -> None:
-        """Add `scale * ∇·(v field)` to `total`."""
-        for axis, speed in enumerate(velocity):
-            self.derivative(field, axis, weight=speed, total=total, scale=scale)
+        """Add `scale * ∇·(v field)` to `total`, which counts as zero if it is `fresh`."""
+        jobs = []
+        for axis, own in enumerate(self._axes):
+            ends = None, total, None if fresh and not axis else total, None, scale
+            jobs.append((own, Pass(own.strips, Kind.ODD, field, velocity[axis], *ends, own.slope)))
+        self._run(jobs)
 
-    def smooth(self, field: Array, sigmas: Sequence[float]) -> Array:
-        """A new block: `field` under a periodic Gaussian of `sigmas[axis]` cells."""
-        out = np.array(field, self._grid.dtype, order="C")
-        for axis, sigma in enumerate(sigmas):
-            if sigma > 0 and self._size:
-                window = self._window(axis, sigma)
-                self._filter(out, None, out, None, None, 1.0, axis, window, odd=False)
+    def smooth(self, field: Array, sigmas: Sequence[float], weight: Array | None = None) -> Array:
+        """A new block: `weight * field` under a periodic Gaussian of `sigmas[axis]` cells."""
+        blurs = {
+            axis: self._blur(axis, sigma)
+            for axis, sigma in enumerate(sigmas)
+            if sigma > _NARROWEST_BLUR
+        }
+        out = self._grid.empty()
+        self._filter(np.ascontiguousarray(field, out.dtype), weight, blurs, out)
         return out
 
     def spline_coefficients(self, field: Array, out: Array) -> None:
         """Store those of the periodic cubic B-spline through `field`."""
-        for axis, size in enumerate(self._grid.shape if self._size else ()):
-            symbol = 3 / (2 + np.cos(2 * np.pi * np.arange(size) / size)) / size
-            twice = np.repeat(symbol, 2).astype(self._grid.dtype)
-            self._filter(out if axis else field, None, out, None, None, 1.0, axis, twice, odd=False)
+        symbols = {
+            axis: self._even(3 / (2 + np.cos(2 * np.pi * np.arange(size) / size)))
+            for axis, size in enumerate(self._grid.shape)
+        }
+        self._filter(field, None, symbols, out)
 
     def close(self) -> None:
-        """Free MPI's datatypes."""
-        for each in self._axes:
-            if each.transfer:
-                each.transfer.destroy()
+        """Free MPI's datatypes and windows."""
+        for own in self._axes:
+            if own.exchange:
+                own.exchange.destroy()
+            if own.window:
+                own.window.close()
 
     def _plan(self, axis: int, effort: str) -> _Axis:
-        grid = self._grid
-        shape, transfer = grid.local_shape, None
-        if grid.layout.parts[axis] > 1:
-            # Trading with the slowest local axis that is long enough keeps the runs long.
-            parts = grid.layout.parts
-            partner = next(
-                other
-                for other in range(grid.ndim)
-                if parts[other] == 1 and grid.shape[other] >= parts[axis]
-            )
-            home = Pencil(grid.subcomm, grid.shape, partner)
-            turned = home.pencil(axis)
-            shape, transfer = turned.subshape, home.transfer(turned, grid.dtype)
+        grid, parts = self._grid, self._grid.layout.parts
         k = grid.axis_wavenumbers(axis) / grid.shape[axis]
         slope = np.stack([-k, k], axis=1).astype(grid.dtype).ravel()
-        return _Axis(LinePlan(shape, axis, grid.dtype, effort), slope, transfer)
+        if parts[axis] == 1 or grid.subcomm is None:
+            return _Axis(Strips.along(axis, grid.local_shape, grid.dtype, effort), slope)
+        whole, comm = (grid.shape[0], *grid.local_shape[1:]), grid.subcomm[axis]
+        if axis == 0 and (window := Window.open(comm, whole, grid.dtype)):
+            strips = Strips.along(0, whole, grid.dtype, effort)
+            return _Axis(strips.share(comm.rank, comm.size), slope, window)
+        # Trading with the slowest local axis that is long enough keeps the runs long.
+        partner = next(
+            other
+            for other in range(grid.ndim)
+            if parts[other] == 1 and grid.shape[other] >= parts[axis]
+        )
+        home = Pencil(grid.subcomm, grid.shape, partner)
+        turned = home.pencil(axis)
+        strips = Strips.along(axis, turned.subshape, grid.dtype, effort)
+        return _Axis(strips, slope, exchange=Exchange(home.transfer(turned, grid.dtype)))
 
-    def _window(self, axis: int, sigma: float) -> Array:
+    def _blur(self, axis: int, sigma: float) -> Array:
         """The symbol of the sampled Gaussian, which is positive in space and so cannot ring."""
-        if (axis, sigma) not in self._windows:
+        if (axis, sigma) not in self._blurs:
             size = self._grid.shape[axis]
             taps = np.exp(-0.5 * (np.fft.fftfreq(size, 1 / size) / sigma) ** 2)
-            symbol = np.fft.fft(taps / taps.sum()).real / size
-            self._windows[axis, sigma] = np.repeat(symbol, 2).astype(self._grid.dtype)
-        return self._windows[axis, sigma]
+            self._blurs[axis, sigma] = self._even(np.fft.fft(taps / taps.sum()).real)
+        return self._blurs[axis, sigma]
+
+    def _even(self, symbol: Array) -> Array:
+        return np.repeat(symbol / len(symbol), 2).astype(self._grid.dtype)
 
     def _filter(
-        self,
-        field: Array,
-        weight: Array | None,
-        out: Array | None,
-        total: Array | None,
-        factor: Array | None,
-        scale: float,
-        axis: int,
-        symbol: Array,
-        *,
-        odd: bool,
+        self, field: Array, weight: Array | None, symbols: dict[int, Array], out: Array
     ) -> None:
-        plan, _, transfer = self._axes[axis]
-        with meter.transforms:
-            if transfer is None:
-                size = self._size
-                blocks = (weight, out, total, factor)
-                w, o, t, f = (None if each is None else flat(each, size) for each in blocks)
-                _lines.filter_lines(flat(field, size), w, o, t, f, scale, symbol, odd, plan)
-                return
-            if weight is not None:
-                field = np.multiply(field, weight, out=self._scratch)
-            result = self._scratch if out is None else out
-            turned = self._turned[: prod(plan.shape)]
-            exchange(transfer, field, turned.reshape(transfer.subshapeB))
-            _lines.filter_lines(turned, None, turned, None, None, 1.0, symbol, odd, plan)
-            exchange(transfer, turned.reshape(transfer.subshapeB), result, back=True)
-            if total is not None:
-                add_product(total, scale, result, factor)
+        jobs = []
+        for axis, symbol in symbols.items() if self._axes else ():
+            own = self._axes[axis]
+            jobs.append((own, Pass(own.strips, Kind.EVEN, field, weight, out, symbol=symbol)))
+            field, weight = out, None
+        self._run(jobs)
+        if not symbols:
+            out[...] = field if weight is None else field * weight
 
+    def _run(self, jobs: list[tuple[_Axis, Pass]]) -> None:
+        """Local passes run together. One along a cut axis leaves them only its delivery."""
+        local: list[Pass] = []
+        for own, job in jobs:
+            if own.window or own.exchange:
+                if local:
+                    run(local)
+                filtered = self._across_ranks(own, job)
+                local = [Pass(self._planes, Kind.COPY, filtered, None, *job[4:9])]
+            else:
+                local.append(job)
+        run(local)
 
-def exchange(transfer: Transfer, source: Array, target: Array, *, back: bool = False) -> None:
-    """Run one of mpi4py-fft's transfers, and meter it."""
-    with meter.exchanges:
-        (transfer.backward if back else transfer.forward)(source, target)
-    cut, kept = (
-        (transfer.axisB, transfer.subshapeA) if back else (transfer.axisA, transfer.subshapeB)
-    )
-    staying = source.nbytes // source.shape[cut] * kept[cut]
-    meter.count_sent(transfer.comm.size - 1, source.nbytes - staying)
-
-
-def _even_share(count: int, most: int) -> int:
-    """The size of equal groups, of at most `most`, that leave the smallest remainder unused."""
-    return -(-count // -(-count // most))
+    def _across_ranks(self, own: _Axis, job: Pass) -> Array:
+        """This rank's block of the filtered field, in a work array."""
+        if window := own.window:
+            rows, whole, others = self._own_rows, window.array, window.comm.size - 1
+            run([Pass(self._planes, Kind.COPY, job.source, job.weight, rows)])
+            window.meet()
+            run([Pass(own.strips, job.kind, whole, None, whole, symbol=job.symbol)])
+            window.meet()
+            meter.count_sent(2 * others, 2 * rows.nbytes * others // (others + 1))
+            return rows
+        assert own.exchange
+        field = job.source
+        if job.weight is not None:
+            field = np.multiply(field, job.weight, out=self._scratch)
+        turned = self._turned[: prod(own.strips[:3])].reshape(own.exchange.transfer.subshapeB)
+        own.exchange.forward(field, turned)
+        run([Pass(own.strips, job.kind, turned, None, turned, symbol=job.symbol)])
+        own.exchange.backward(turned, self._scratch)
+        return self._scratch

@@ -1,7 +1,10 @@
-"""Fused arithmetic on this rank's blocks. Nothing here communicates or allocates."""
+"""Fused arithmetic on this rank's blocks. Nothing here communicates."""
 
 from parareg.spectral import _pointwise
 from parareg.spectral.ranks import Array
+
+dot, add_product = _pointwise.dot, _pointwise.add_product
+INSTRUCTIONS = _pointwise.instructions  # the vector instructions that the loops use here
 
 
 def flat(values: Array, size: int) -> Array:
@@ -12,13 +15,8 @@ def flat(values: Array, size: int) -> Array:
     return values.view(values.real.dtype) if values.dtype.kind == "c" else values
 
 
-def dot(a: Array, b: Array) -> float:
-    """The real inner product of two blocks, summed in float64."""
-    return _pointwise.dot(flat(a, a.size), flat(b, a.size))
-
-
-def add_product(total: Array, scale: float, a: Array, b: Array | None = None) -> None:
-    """Add `scale * a * b`, or `scale * a`, to `total`."""
-    size = total.size
-    factor = None if b is None else flat(b, size)
-    _pointwise.add_product(flat(total, size), scale, flat(a, size), factor)
+def along(origin: Array, step: float, direction: Array) -> Array:
+    """A new block: `origin + step * direction`."""
+    moved = origin.copy()
+    add_product(moved, step, direction)
+    return moved

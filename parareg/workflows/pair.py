@@ -11,6 +11,7 @@ from parareg.io.images import ImageLike
 from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, align
 from parareg.linear.landmarks import Landmarks
+from parareg.linear.likeness import contrast_differs
 from parareg.prepare.domain import foreground_length
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
@@ -126,8 +127,10 @@ def register_pair(
             aligned = align(seen, guess.linear, request, guides)
             if stopped:
                 aligned = replace(aligned, linear=stopped.linear)
-        settings = choose(request, pair.fixed.geometry.ndim, _cells(prepared))
-        identity = Identity(fingerprints, settings.to_json(), request.defaults)
+            settings = _settings(aligned, request)
+        identity = Identity(
+            fingerprints, settings.to_json(), request.defaults, tuple(sorted(request.explicit))
+        )
         keeper = Keeper(folder, identity, aligned.linear, run.clock) if folder else None
         solved = _solve(aligned, settings, guess, stopped.saved if stopped else None, run, keeper)
         if guess.field:
@@ -141,8 +144,11 @@ def register_pair(
         return result
 
 
-def _cells(prepared: Prepared) -> float:
-    return foreground_length(prepared.fixed)[1] / min(prepared.fixed.geometry.spacing)
+def _settings(aligned: Aligned, request: Request) -> Settings:
+    fixed = aligned.prepared.fixed
+    cells = foreground_length(fixed)[1] / min(fixed.geometry.spacing)
+    differs = request.may_choose_metric and contrast_differs(aligned)
+    return choose(request, fixed.geometry.ndim, cells, contrast_differs=differs)
 
 
 def _solve(

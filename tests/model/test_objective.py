@@ -8,6 +8,7 @@ from parareg.model.objective import Objective
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
+from parareg.model.track import Channel
 from support.fields import noise, order, small_grid, waves
 
 pytestmark = pytest.mark.mpi
@@ -43,8 +44,7 @@ def problem(grid, regulariser="h1", constraint="source", metric="ssd", capacity=
     sobolev = Sobolev(grid, ORDERS.get(regulariser), 0.02, **CONSTRAINTS[constraint])
     objective = Objective(
         grid,
-        moving,
-        DISTANCES[metric](grid, fixed, weight),
+        [Channel(moving, DISTANCES[metric](grid, fixed, weight))],
         sobolev,
         Storage(grid, capacity),
         [PENALTIES[regulariser](grid.ndim)] if regulariser in PENALTIES else [],
@@ -128,7 +128,8 @@ def test_energy_of_one_compressive_wave(grid, power):
 
 def test_a_blow_up_is_repeated_with_more_steps(grid):
     objective, x, *_ = problem(grid, stepping=Stepping(cfl=3.0))
-    objective.moving = 0.5 + 0.03 * noise(grid, 1)  # the shortest waves grow fastest
+    rough = 0.5 + 0.03 * noise(grid, 1)  # the shortest waves grow fastest
+    objective.channels = [objective.channels[0]._replace(moving=rough)]
     drift = grid.forward(grid.zeros(grid.ndim) + 1.0)
     point = objective.evaluate(x + drift)
     assert objective.stepping.blow_ups > 0

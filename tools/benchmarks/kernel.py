@@ -12,7 +12,7 @@ from mpi4py import MPI
 from benchmarks.harness import ask_worker, print_table
 from benchmarks.plain import PlainDerivatives
 from parareg.spectral.grid import Grid
-from parareg.spectral.lines import LinePlan
+from parareg.spectral.strips import Strips
 
 SHAPES = ((128, 150, 128), (256, 256))
 _ROUNDS = 15
@@ -42,11 +42,14 @@ def measure(shape: tuple[int, ...]) -> dict[str, float]:
     ):
         wide = np.random.default_rng(0).random((grid.ndim + 2, *grid.local_shape))
         image, total, *velocity = narrow = wide.astype("f")
-        plans = [LinePlan(shape, axis, grid.dtype, "FFTW_MEASURE") for axis in range(grid.ndim)]
+        plans = [Strips.along(axis, shape, grid.dtype, "FFTW_MEASURE") for axis in range(grid.ndim)]
+
+        for plan in plans:
+            plan.block[...] = 0
 
         def bare() -> None:
             for plan in plans:
-                for _ in range(ceil(plan.strips / plan.strips_per_block)):
+                for _ in range(ceil(plan.last / plan.per_block)):
                     plan.forward()
                     plan.backward()
 

@@ -11,6 +11,7 @@ from parareg.model.distances import SquaredDifferences
 from parareg.model.objective import Objective
 from parareg.model.sobolev import Sobolev
 from parareg.model.tape import Storage
+from parareg.model.track import Channel
 from parareg.spectral import meter
 from parareg.spectral.grid import Grid
 
@@ -41,7 +42,7 @@ def counted(side: int, parts: tuple[int, ...], steps: int) -> Traffic:
     comm = MPI.COMM_WORLD
     with Grid(comm, (side,) * 3, dtype="f", process_grid=parts) as grid:
         distance, sobolev = SquaredDifferences(grid, grid.zeros()), Sobolev(grid, 1, 1.0)
-        objective = Objective(grid, grid.zeros(), distance, sobolev, Storage(grid))
+        objective = Objective(grid, [Channel(grid.zeros(), distance)], sobolev, Storage(grid))
         before = meter.reading()
         _ = objective.evaluate(grid.zero_modes(3), steps).gradient
         after = meter.reading()

@@ -13,5 +13,6 @@ FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work 
 # A staged flow has one wide box, in which large, smooth motion finds its way round. A thin stack
 # moves little through its planes, so no margin is more than a share of its own side.
 WIDE_MARGIN, MOST_MARGIN_OF_SIDE = 0.12, 0.3
+SPARE_MARGIN = 0.25  # of a margin, which may go to reach a fast size
 STAGE_MARGIN_CELLS = 3  # a stage on a fine level moves a cell or two
 FEWEST_FADE_CELLS = 3  # on each side of a stage's box, over which its velocity dies away

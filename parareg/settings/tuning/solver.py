@@ -9,6 +9,7 @@ HISTOGRAM_BINS = 24  # a coarse level has too few cells to fill more
 # weight gives up more of its rim, since the image goes on moving under it.
 LEAK, MOVING_LEAK = 0.3, 0.7
 WEIGHT_BLUR = 0.7  # cells: a sharper weight would ring as it moves
+MOST_VOLUME_STIFFENING = 10.0  # on βw: even unlike images differ in their parts' volumes
 STRAIN_WALL_WEIGHT = 3.0  # a third of this leaves folds on brains
 
 # Paths spread an edge's hold along them, so the full tensor would be too stiff. Where there are
@@ -18,7 +19,6 @@ SETTLED = 1e-4  # a relative decrease of the objective that is not worth another
 
 BOUNDS_WEIGHT = 10.0  # multipliers do the rest, so it need not spoil the conditioning
 MULTIPLIER_ROUNDS = 2  # on each level
-BOUNDS_MARGIN = 0.18  # of the range, for the gap between ∇·v and the exported field
 ROOMY_BOUNDS = 0.4  # bounds on log J that are nearer to 0 than this are tight
 
 # A repair stiffens the velocity where the map fell short, and tightens the bounds a little.

@@ -1,5 +1,43 @@
-"""The staged flow."""
+"""The staged flow. A mismatch is 1 − the local correlation, where the fixed image has texture."""
+
+from parareg.model.preconditioner import EdgeModel
 
 STAGE_ITERATIONS = 5  # two short stages beat a long one, whose time steps grow with its velocity
+# Shares of the iterations, for levels that cost much, and for the finest. Both start near their
+# answers. A level costs little below a share of the reference.
+CHEAP = 0.55
+COSTLY_SHARE, FINEST_SHARE = 2 / 3, 1 / 3
+ANOTHER_STAGE = 0.07  # a level goes on while its last stage has removed this share of the mismatch
+# A stage moves its image little, so its edges are found once, and two inner steps serve.
+EDGES = EdgeModel(samples_in_time=1, share=0.35, damping=0.1, tolerance=0.2, iterations=2)
+
+# βv is meant for this many cells along the foreground. Coarser levels get the same stiffness per
+# cell. From about here on, a level must earn the next, by removing so much mismatch, and such a
+# share of it.
+REFERENCE_CELLS = {2: 128, 3: 76}
+NEAR_REFERENCE = 0.8
+WORTH_REFINING, WORTH_REFINING_SHARE = 0.015, 0.1
+
+# What a level finds and leaves unmatched is noise, or detail that the images do not share, and the next
+# would chase it. So the weights grow with a power of that mismatch, beyond what alike images
+# leave. A slice leaves more than a volume, since structures pass through its plane.
+PLAIN_MISMATCH = {2: 0.23, 3: 0.035}
+MISMATCH_POWER = {2: 12, 3: 2}
+# They also grow where bending buys little: with the mismatch left per unit of the regulariser.
+PLAIN_FUTILITY, MOST_FOR_FUTILITY = {2: 3.5, 3: 1.9}, 6.0
+# Two volumes of one kind always share their large shapes. Two sections may share hardly any.
+MOST_STIFFENING = {2: 3000.0, 3: 6.0}
+# The levels of up to so many cells are solved again, if they were that much too soft.
+RESTART_CELLS, WORTH_RESTARTING = {2: 140, 3: 42}, 2.0
+STIFF_FOR_SNUG = 16.0  # a stiffer stage reaches further than a snug box's margins
+
+# A repair smooths the finest levels' stages over so many of their cells. Each further one goes
+# a level deeper, and smooths more widely.
+GENTLE_REPAIR = 0.35  # of that smoothing serves, where a map just misses its bounds
+REPAIR_LEVELS, REPAIR_CELLS, REPAIR_GROWTH = 2, 1.3, 1.15
+MARK_SIGMA, MASK_GAIN = 2.0, 1.5  # a lone mark's width in cells, and its weight in the mask
+
+WALL_REACH = 0.5  # the strain that a stage may add: further from the wall, that is left out
+LANDMARK_SPRING = 12.0  # all landmarks together, per unit of the foreground's box
 GAP_POINTS = 4000  # of the foreground, on which `velocity_gap` is measured
 FADE_SHARE, FADE_PER_DISPLACEMENT = 1 / 8, 3.0  # the latter keeps the fade's slope under ½
