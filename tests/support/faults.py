@@ -15,10 +15,11 @@ from mpi4py import MPI
 from parareg.cli.main import main
 from parareg.cli.progress import ProgressTable
 from parareg.io import hdf5
-from parareg.io.images import raw, stream
+from parareg.io.images import nifti, raw, stream  # noqa: F401
 from parareg.model.transport import Transport
 from parareg.settings.tuning import grids
 
+# Imported now, the reader of headers keeps the sound function: "reading" is that of the values.
 PLACES = {
     "reading": (raw, "unpacking"),
     "solving": (Transport, "adjoint"),
