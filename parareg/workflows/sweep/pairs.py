@@ -21,6 +21,9 @@ _FILES = ("fixed", "moving", "fixed_labels", "moving_labels")
 PATHS = frozenset({*_FILES, *INPUTS})
 _KEYS = ("name", *_FILES, "only", "spacing", *PAIR_OPTIONS)
 _SYNONYMS = {"fixed_image": "fixed", "moving_image": "moving"}
+_HEADER = re.compile(
+    r'^(.*[,;\t])?[ "]*(fixed|moving)([ ._-]image)?[ "]*([,;\t]|$)', re.IGNORECASE | re.MULTILINE
+)
 _NO_VALUE = ("", "NA", "N/A", "NaN", "nan", "#N/A")  # as R, pandas and spreadsheets write it
 _MISSPELT = 0.85  # a column's name this near to a key is taken for a mistake
 
@@ -136,7 +139,8 @@ def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     text = read_text(path)
     if text.startswith("PK\x03\x04") or "\0" in text:
         raise InputError(f"{path} is not a CSV file; export it from the spreadsheet as one")
-    text = re.sub(r'\A"?sep=."?\n', "\n", text)  # Excel's hint
+    start = found.start() if (found := _HEADER.search(text)) else 0  # a title may stand above it
+    text = "\n" * text.count("\n", 0, start) + text[start:]
     first = re.sub(r'"[^"]*"', "", text.lstrip()).partition("\n")[0]
     delimiter = max(",;\t", key=first.count)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)

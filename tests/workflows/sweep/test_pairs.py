@@ -36,6 +36,7 @@ def test_a_table_gives_a_pair_per_row_with_paths_relative_to_itself():
         (TABLE.replace(",", "\t").replace("/", "\\"), "utf-16"),
         (TABLE.replace(",,", ",NA,").replace(",", " , ").replace("fixed", "Fixed Image"), "utf-8"),
         ("\n" + "".join(f",{line}\n" for line in TABLE.splitlines()), "utf-8"),
+        ("Scans, moving ones; of May\n# a note\n" + TABLE, "utf-8"),
         (TABLE.replace("0.5 2", '"[0.5, 2]"'), "utf-8"),
     ],
 )
