@@ -42,6 +42,7 @@ def launch(ranks, *words, fault="", expect=0, program=None):
         # Without what MPI_Init has added, which would stop mpirun. Either MPI takes this limit.
         env=os.environ | {"MPIEXEC_TIMEOUT": "120"},
     )
-    assert done.returncode == expect, done.stdout + done.stderr
+    # For a rank that a signal ended, MPICH gives that signal's number, without adding 128.
+    assert done.returncode in {expect, expect % 128}, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return Ended(done.returncode, done.stdout, done.stderr)
