@@ -55,21 +55,23 @@ def require_same_field(found: str | Path, expected: str, what: str) -> None:
 
 def exchanges() -> None:
     """Slabs and pencils give one host's field, and `apply` gives its image."""
+    flows = {
+        "staged": ("--flow=staged",),
+        "stationary": ("--flow=stationary", "--resolution=0.75", "--max-iterations=1"),
+    }
     cases = [
+        ({"alder": 3, "birch": 1}, "2x2", "stationary"),
+        (UNEVEN, "3", "stationary"),
         (MIXED, "4", "staged"),
         (MIXED, "2x2", "staged"),
-        (UNEVEN, "3", "stationary"),
-        ({"alder": 3, "birch": 1}, "2x2", "stationary"),
     ]
     for layout, grid, flow in cases:
         before, folder = bytes_on_the_bridge(), f"{flow}-{grid}"
-        run(layout, *REGISTER, *SHORT, f"--flow={flow}", f"--process-grid={grid}", "-o", folder)
+        run(layout, *REGISTER, *SHORT, *flows[flow], f"--process-grid={grid}", "-o", folder)
         crossed = bytes_on_the_bridge() - before
         require(crossed > 20 * 8 * np.prod(SHAPE), f"only {crossed} bytes crossed the bridge")
-        ranks = "+".join(map(str, layout.values()))
-        require_same_field(
-            folder, on_one_host(f"--flow={flow}"), f"{flow}, {grid} on {ranks} ranks"
-        )
+        what = f"{flow}, {grid} on {'+'.join(map(str, layout.values()))} ranks"
+        require_same_field(folder, on_one_host(*flows[flow]), what)
     run(APART, "parareg", "apply", "staged-4", "moving.nii", "-o", "carried.nii.gz")
     carried, warped = (
         nibabel.load(path).get_fdata()
