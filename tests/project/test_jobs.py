@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -119,3 +120,16 @@ def test_the_fingerprint_follows_the_mpi_and_each_source_of_a_kernel(folder, pro
         Path("parareg/a", name).write_text("changed")
         assert lines()[:3] == before[:3]
         assert (lines() == before) == (name == "k.c")  # Cython makes that one
+
+
+def test_the_container_gets_all_that_the_build_reads(folder):
+    definition = (ROOT / "tools/setup/parareg.def").read_text()
+    for line in definition.split("%files")[1].split("%")[0].strip().splitlines():
+        source, target = line.split()
+        Path(target).relative_to("/opt/parareg").symlink_to(ROOT / source)
+    project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+    for name in (project["readme"], *project["license-files"], "tools/run", "parareg/version.py"):
+        assert Path(name).exists()
+    copied, own = (shell("fingerprint", root=root) for root in (folder, ROOT))
+    assert not copied.stderr
+    assert copied.stdout.splitlines()[1:3] == own.stdout.splitlines()[1:3]
