@@ -8,25 +8,12 @@ from parareg.spectral.ranks import MAX, Comm, mpi_library, on_this_node, reduce
 
 # SLURM_NTASKS would not do: a batch script has it too, though it runs only once.
 _TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_HYDRA = "MPI_LOCALNRANKS"  # set by MPICH's own launcher, and not by srun
 
 
 def launched_tasks(environment: Mapping[str, str] = os.environ) -> int:
     """How many processes the innermost launcher says that it started."""
-    names = set(_TASK_COUNTS)
-    if _typed_in_a_steps_shell(environment):
-        names -= {"SLURM_STEP_NUM_TASKS"} | ({"PMI_SIZE"} if _HYDRA not in environment else set())
-    counts = (environment.get(name, "") for name in _TASK_COUNTS if name in names)
+    counts = (environment.get(name, "") for name in _TASK_COUNTS)
     return next((int(count) for count in counts if count.isdigit()), 1)
-
-
-def _typed_in_a_steps_shell(environment: Mapping[str, str]) -> bool:
-    """`srun --pty -n 4 bash` counts four tasks, but a command in that shell runs only once."""
-    return (
-        "SLURM_PTY_PORT" in environment
-        and environment.get("SLURM_PROCID", "0") == "0"
-        and environment.get("SLURM_TASK_PID") != str(os.getpid())
-    )
 
 
 def check_launcher(comm: Comm) -> None:

@@ -1,5 +1,6 @@
 import os
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -7,29 +8,35 @@ from mpi4py import MPI
 from mpi4py_fft import fftw
 
 from parareg.cli.launcher import launched_tasks
+from parareg.cli.shell import leave_the_shells_step
 from parareg.errors import RunError
 from parareg.io import hdf5
 from parareg.spectral import machine
 from support.commands import command
 
-STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_TASK_PID": "1"}
-SHELL = STEP | {"SLURM_PTY_PORT": "40001"}
+STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_ID": "0", "PMIX_RANK": "0", "PMI_SIZE": "4"}
+PTY = {"SLURM_PTY_PORT": "40001"}
 
 
 @pytest.mark.parametrize(
-    ("environment", "tasks"),
+    ("task", "more", "tasks"),
     [
-        (STEP, 4),
-        (SHELL, 1),
-        (SHELL | {"PMI_SIZE": "4"}, 1),
-        (SHELL | {"SLURM_TASK_PID": str(os.getpid())}, 4),
-        (SHELL | {"SLURM_PROCID": "2"}, 4),
-        (SHELL | {"OMPI_COMM_WORLD_SIZE": "2"}, 2),
-        (SHELL | {"PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, 2),
+        ("bash --norc", PTY, 1),
+        ("bash --norc", {}, 4),
+        ("bash /dev/stdin", PTY, 4),  # a script, which every task runs
+        ("cat", PTY, 4),
+        ("bash --norc", PTY | {"OMPI_COMM_WORLD_SIZE": "2"}, 2),
+        ("bash --norc", PTY | {"PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, 2),
     ],
 )
-def test_a_command_typed_in_sruns_shell_is_alone_unless_it_is_launched(environment, tasks):
+def test_a_command_typed_in_sruns_shell_is_alone_unless_it_is_launched(task, more, tasks):
+    with subprocess.Popen(task.split(), stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        os.write(process.stdin.fileno(), b"echo\n")
+        process.stdout.readline()  # it has started
+        environment = STEP | more | {"SLURM_TASK_PID": str(process.pid)}
+        leave_the_shells_step(environment)
     assert launched_tasks(environment) == tasks
+    assert len(STEP.keys() & environment.keys()) == (0 if tasks == 1 else len(STEP))
 
 
 @pytest.mark.parametrize(("subject", "name"), [("launcher", "mpirun"), ("compiler", "mpicc")])
