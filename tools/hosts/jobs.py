@@ -72,4 +72,5 @@ def bytes_on_the_bridge() -> int:
 
 @cache
 def _is_open_mpi() -> bool:
-    return "open-mpi" in subprocess.check_output(["mpirun", "--version"], text=True)
+    asked = subprocess.run(["mpirun", "--version"], capture_output=True, text=True, check=True)
+    return "open-mpi" in asked.stdout
