@@ -1,0 +1,22 @@
+"""A series and a template."""
+
+MOST_WARNINGS = 12  # those that name an image would otherwise come once for each
+MOST_REPORTS = 20  # of doubted images; a report takes longer than a small solve
+
+THUMBNAIL_POINTS = 8192  # on which frames are compared, to find the most typical
+RUN_OF_FRAMES = 12  # that start from one another. Longer runs leave more groups of ranks idle
+WARM_LEVELS = 3  # after an earlier map; they find again the detail that its start has lost
+START_COARSENING, START_BLUR = 2, 1.0  # of that map's velocity: a factor, and then in cells
+LOST_MATCH = 0.7  # of the neighbour's: below it, the frame is also tried from rest
+PICTURED_FRAMES = 150
+
+ROUNDS = 3
+COARSEST_ROUND = 0.45  # the first round's resolution, as a share of the last one's
+FEWEST_ROUND_CELLS = 40  # along the foreground; a coarser round would find only the outline
+SEED_TRIES = 3  # subjects that the linear round may try as its target
+STRAY_MATCH = 0.5  # of the median: a subject that matches worse is left out of the average
+TEMPLATE_MARGIN = 0.06  # of the content's length, around a template with a grid of its own
+MOST_SHARPENING = 1.0  # more would restore the subjects' noise rather than their edges
+CLEAR_MEAN_TURN = 0.5  # the least singular value of the mean rotation: below it there is none
+LINEAR_COST = 0.3  # of a full round, for the time left
+PICTURED_ROUNDS = 6

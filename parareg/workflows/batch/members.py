@@ -1,0 +1,98 @@
+"""The images of a series or a cohort, and what is learnt of each before any is registered."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parareg.errors import InputError
+from parareg.io.geometry import Geometry
+from parareg.io.images import Image, ImageLike, open_image
+from parareg.io.source import Legend
+from parareg.prepare.notes import Notes
+from parareg.prepare.pair import Pair, Sources
+from parareg.prepare.reading import PreparedImage, prepare_image
+from parareg.settings.request import Request
+from parareg.spectral.ranks import SELF, Comm, agreed
+
+
+@dataclass(frozen=True)
+class Member:
+    """An image that any group of ranks can open. `role` names one that has no file."""
+
+    given: ImageLike
+    role: str
+    spacing: Any
+    request: Request
+
+    @property
+    def name(self) -> str:
+        """As messages and tables call it."""
+        if isinstance(self.given, Image):
+            return self.given.name
+        if isinstance(self.given, str | os.PathLike):
+            return os.fspath(self.given)
+        return f"the {self.role}"
+
+    def open(self, comm: Comm, *, series: bool = False) -> Image:
+        """With all its channels. Collective."""
+        how = {"spacing": self.spacing, "channel_axis": self.request["channel_axis"]}
+        return replace(
+            open_image(self.given, comm, role=self.role, series=series, **how), comm=comm
+        )
+
+    def onto(self, fixed: "Member", comm: Comm) -> Sources:
+        """The pair in which it moves. Collective."""
+        return Sources(comm, fixed.open(comm), self.open(comm), self.spacing)
+
+
+def read_side(side: str, images: tuple[Member, Member], notes: Notes, comm: Comm) -> PreparedImage:
+    """The "fixed" or the "moving" image with its mask, after all checks of a pair. Collective."""
+    fixed, moving = images
+    request, pair = moving.request, Pair.open(moving.onto(fixed, comm), moving.request, notes)
+    found = prepare_image(getattr(pair, side), request, request[f"{side}_mask"], pair.spacing, side)
+    for message in found.warnings:
+        notes.warn(message)
+    return found
+
+
+class Header(NamedTuple):
+    """What an image's file says of it."""
+
+    geometry: Geometry
+    legend: Legend
+
+
+def listed(images: Iterable[Any]) -> list[ImageLike]:
+    """Images that were given one by one, or in a list."""
+    return [i for each in images for i in (each if isinstance(each, list | tuple) else [each])]
+
+
+def headers_of(members: Sequence[Member], comm: Comm) -> list[Header]:
+    """Refuse images that cannot be opened, or are of different kinds. Collective."""
+    own = {}
+    with agreed(comm):
+        for index in range(comm.rank, len(members), comm.size):
+            image = members[index].open(SELF)
+            own[index] = Header(image.geometry, image.source.legend)
+    found = {index: header for theirs in comm.allgather(own) for index, header in theirs.items()}
+    headers = [found[index] for index in range(len(members))]
+    for member, (grid, _) in zip(members, headers, strict=True):
+        if grid.ndim != headers[0].geometry.ndim:
+            raise InputError(
+                f"{member.name} is {grid.ndim}D but {members[0].name} is "
+                f"{headers[0].geometry.ndim}D; give only slices or only volumes"
+            )
+    return headers
+
+
+def kept_type(image: Image) -> str:
+    """A picture's own type, which outputs keep; others are in floating point. Collective."""
+    return image.read().values.dtype.str if image.geometry.x_is_last else "f4"
+
+
+def common_type(types: Iterable[str]) -> np.dtype[Any]:
+    """The type that holds the values of all these."""
+    return np.result_type(*set(types))

@@ -1,0 +1,318 @@
+"""A command over many images: its folder, and its jobs on groups of ranks. All collective."""
+
+import json
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from parareg.errors import InputError, StoppedError
+from parareg.io.drafts import write_bytes, writing
+from parareg.prepare.notes import Notes
+from parareg.results.folder import SUMMARY, Folder, claimed
+from parareg.settings.catalogue import RULES, flag
+from parareg.settings.presets import Defaults
+from parareg.settings.request import Request
+from parareg.settings.tuning import batches as tuning
+from parareg.solve.memory import limit_of
+from parareg.spectral.field import Shape
+from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks, on_root
+from parareg.workflows.batch import ledger as ledgers
+from parareg.workflows.batch.ledger import TABLES, WORK, Ledger, member_folder
+from parareg.workflows.group_size import Demand, checked_ranks_per_pair
+from parareg.workflows.groups import Group, Outcome, Tally, share_out
+from parareg.workflows.sweep.table import Row, as_csv
+
+T = TypeVar("T")
+Gist: TypeAlias = dict[str, Any]  # what all ranks learn of a job, as JSON holds it
+
+# Each of these belongs to one pair of images.
+OF_ONE_PAIR = (
+    "also",
+    "fixed_points",
+    "moving_points",
+    "points_weight",
+    "initial_transform",
+    "transform_convention",
+    "initial_velocity",
+)
+
+
+class Progress(NamedTuple):
+    """A job that has ended: in which `stage`, of which image, and how far the whole has come."""
+
+    stage: str
+    image: int
+    match: float | None
+    doubts: list[str]
+    tally: Tally
+
+
+@dataclass(frozen=True)
+class Call:
+    """How a command was called, its images and options aside."""
+
+    output: Any
+    ranks_per_pair: Any = None
+    comm: Comm | None = None
+    callback: Callable[[Progress], object] | None = None
+    stop: Callable[[], bool] | None = None
+    resume: bool = False
+    overwrite: bool = False
+    quiet: bool = False
+
+    @property
+    def ranks(self) -> Comm:
+        """All that take part."""
+        return self.comm or WORLD
+
+
+@dataclass
+class Pace:
+    """The jobs that are foreseen and those that are done, with their costs in any one unit."""
+
+    jobs: int = 0
+    cost: float = 0.0
+    ended: int = 0
+    spent: float = 0.0  # of this process alone, which `started` times
+    started: float = field(default_factory=perf_counter)
+
+    def add(self, jobs: int, cost: float) -> None:
+        """Foresee more jobs."""
+        self.jobs, self.cost = self.jobs + jobs, self.cost + jobs * cost
+
+    def after(self, jobs: int, cost: float, *, earlier: bool = False) -> Tally:
+        """Count jobs as done: just now, or by an `earlier` process."""
+        self.ended, self.cost = self.ended + jobs, self.cost - jobs * cost
+        self.spent += 0 if earlier else jobs * cost
+        left = (perf_counter() - self.started) * max(self.cost, 0) / (self.spent or 1)
+        return Tally(self.ended, max(self.jobs, self.ended), left)
+
+
+class Batch:
+    """One run of `series` or `template` in a folder that it holds."""
+
+    def __init__(self, folder: Folder, ledger: Ledger, request: Request, call: Call) -> None:
+        self.folder, self.comm, self.ledger, self.request = folder, folder.comm, ledger, request
+        self.work, self.pace = folder.path / WORK, Pace()
+        self._call, self._demand = call, Demand()
+        self._notes = Notes(self.comm, quiet=call.quiet)
+
+    @classmethod
+    @contextmanager
+    def opened(
+        cls, command: str, own: dict[str, Any], options: dict[str, Any], call: Call
+    ) -> Iterator["Batch"]:
+        """Check the options. Those that a resumed run leaves out are taken from its ledger."""
+        comm = call.ranks
+        with ending_all_ranks(comm):
+            with agreed(comm):
+                refuse_options(command, OF_ONE_PAIR, options)
+                request = Request.of(options, resuming=call.resume)
+                call = replace(
+                    call, ranks_per_pair=checked_ranks_per_pair(call.ranks_per_pair, comm)
+                )
+            with claimed(call.output, comm) as folder:
+                ledger = Ledger.of(command, own, request)
+                ledger = on_root(comm, lambda: _continued(ledger, folder.path, call))
+                stored = {name: each for name, each in ledger.arguments.items() if name in RULES}
+                request = Request.of(stored | request.given, Defaults.from_json(ledger.defaults))
+                try:
+                    yield cls(folder, ledger, request, call)
+                except StoppedError:
+                    raise StoppedError(
+                        f"stopped on request; --resume goes on from what {folder.path} holds"
+                    ) from None
+
+    def warn(self, *messages: str) -> None:
+        """Issue each warning once, and not without end."""
+        for message in messages:
+            is_full = len(self._notes.messages) >= tuning.MOST_WARNINGS
+            self._notes.warn("further warnings are in the summaries" if is_full else message)
+
+    def expect_images(self, shapes: Sequence[Shape]) -> None:
+        """Size the groups for the largest."""
+        available = self.comm.bcast(limit_of(None, self.comm))
+        demands = [Demand.of(shape, shape, self.request, available) for shape in set(shapes)]
+        self._demand = Demand(*map(max, self._demand, *demands))
+
+    def begin(self, fingerprints: dict[str, str], names: Sequence[str], pace: Pace) -> None:
+        """After the images have been checked: make sure of the folder, and start the clock."""
+        ledger, path, self.pace = self.ledger, self.folder.path, pace
+        if ledger.fingerprints:
+            if not (differences := ledger.other_images(fingerprints)):
+                return
+            if not self._call.overwrite:
+                raise _another_run(path, differences)
+        on_root(self.comm, lambda: ledgers.refuse_replacing(path, names))
+        on_root(self.comm, lambda: ledgers.clear(path))
+        self.ledger = replace(ledger, fingerprints=fingerprints, outcome=None)
+        self.ledger.write(self.folder)
+        self.make(self.work)
+
+    def finished(self) -> dict[str, Any] | None:
+        """What `finish` was given, if this run has ended before."""
+        if outcome := self.ledger.outcome:
+            folders = [member_folder(self.folder.path, i) for i in range(len(outcome["rows"]))]
+            files = [self.folder.path / outcome["image"], *(each / SUMMARY for each in folders)]
+            if lost := on_root(self.comm, lambda: [f for f in files if not f.exists()]):
+                raise InputError(f"{lost[0]} has gone; start afresh with --overwrite alone")
+            self.remove(self.work)
+        return outcome
+
+    def finish(self, rows: list[Row], **outcome: Any) -> dict[str, Any]:
+        """Write the table, and mark the run as ended."""
+        write_bytes(self.folder.path / TABLES[self.ledger.command], as_csv(rows), self.comm)
+        outcome["rows"] = rows
+        self.ledger.ended(outcome).write(self.folder)
+        self.remove(self.work)
+        return outcome
+
+    def survey(self, count: int, work: Callable[[int, Notes, Comm], T]) -> list[T]:
+        """Look at each image on some group. Nothing is kept, so a resumed run looks again."""
+
+        def job(index: int, group: Group) -> tuple[T, list[str]]:
+            notes = Notes(group.comm, quiet=True)
+            return work(index, notes, group.comm), notes.messages
+
+        found = self._shared_out(range(count), job, None)
+        self.warn(*(message for _, messages in found for message in messages))
+        return [value for value, _ in found]
+
+    def each(
+        self,
+        stage: str,
+        indices: Sequence[int],
+        work: Callable[[int, Group], Gist],
+        cost: float = 1.0,
+    ) -> dict[int, Gist]:
+        """Do those jobs of a stage that no earlier process has finished, and give all gists.
+
+        Jobs of no `cost` are not counted or shown.
+        """
+        folder = self.make(self.stage_folder(stage))
+        gists = on_root(self.comm, lambda: {i: _recalled(folder / f"{i}.json") for i in indices})
+        left = [index for index in indices if gists[index] is None]
+        self.pace.after((len(indices) - len(left)) * bool(cost), cost, earlier=True)
+
+        def job(index: int, group: Group) -> Gist:
+            text = json.dumps(work(index, group))
+            write_bytes(folder / f"{index}.json", text.encode(), group.comm)
+            return dict(json.loads(text))
+
+        def tell(outcome: Outcome[Gist], _: Tally) -> None:
+            if cost and (gist := outcome.value) and self._call.callback:
+                said = left[outcome.index], gist.get("match"), gist.get("doubts", [])
+                self._call.callback(Progress(stage, *said, self.pace.after(1, cost)))
+
+        gists |= dict(zip(left, self._shared_out(left, job, tell), strict=True))
+        done = {index: gist for index, gist in gists.items() if gist is not None}
+        self.warn(*(message for gist in done.values() for message in gist.get("warnings", ())))
+        return done
+
+    def once(self, name: str, work: Callable[[], Gist], jobs: int, cost: float) -> Gist:
+        """A step that holds some `jobs`, unless an earlier process has finished it."""
+        path = self.work / f"{name}.json"
+        if (gist := on_root(self.comm, lambda: _recalled(path))) is None:
+            text = self.comm.bcast(json.dumps(work()))
+            write_bytes(path, text.encode(), self.comm)
+            return dict(json.loads(text))
+        self.pace.after(jobs, cost, earlier=True)
+        return gist
+
+    def stage_folder(self, stage: str) -> Path:
+        """For what a stage's jobs leave to later ones. Not collective."""
+        return self.work / stage.replace(" ", "-")
+
+    def make(self, folder: Path) -> Path:
+        """A folder, if it is not there."""
+
+        def make() -> None:
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+
+        on_root(self.comm, make)
+        return folder
+
+    def remove(self, folder: Path, comm: Comm | None = None) -> None:
+        """Remove a folder of work that is done with, on the ranks of `comm` or on all."""
+        on_root(comm or self.comm, lambda: shutil.rmtree(folder, ignore_errors=True))
+
+    def move(self, folder: Path, target: Path, comm: Comm) -> None:
+        """Put a folder of work in another's place, on the ranks of `comm`."""
+        self.remove(target, comm)
+
+        def rename() -> None:
+            with writing(target):
+                folder.rename(target)
+
+        on_root(comm, rename)
+
+    def _shared_out(
+        self,
+        indices: Sequence[int],
+        work: Callable[[int, Group], T],
+        progress: Callable[[Outcome[T], Tally], object] | None,
+    ) -> list[T]:
+        if not indices:
+            return []
+        size = self._call.ranks_per_pair or self._demand.ranks_per_pair(
+            len(indices), self.comm.size
+        )
+        outcomes = share_out(
+            indices,
+            work,
+            self.comm,
+            ranks_per_job=size,
+            scratch=self.folder.path / ".jobs",
+            stop=self._call.stop,
+            progress=progress,
+        )
+        if errors := [outcome.error for outcome in outcomes if outcome.error]:
+            others = f" ({len(errors) - 1} more failed)" * (len(errors) > 1)
+            raise type(errors[0])(f"{errors[0]}{others}")
+        return [outcome.value for outcome in outcomes if outcome.value is not None]
+
+
+def refuse_options(command: str, names: Sequence[str], options: Mapping[str, Any]) -> None:
+    """Refuse options that describe one pair of images. Not collective."""
+    for name in names:
+        if options.get(name) is not None:
+            raise InputError(
+                f"{flag(name)} belongs to one pair of images, so {command} cannot use it; "
+                "leave it out, or list the pairs in a sweep"
+            )
+
+
+def _continued(new: Ledger, folder: Path, call: Call) -> Ledger:
+    """The folder's ledger if this command goes on with its run; else the new one."""
+    stored = None
+    try:
+        stored = Ledger.read(folder, new.command) if call.resume else None
+        if stored and (differences := stored.other_arguments(new)):
+            raise _another_run(folder, differences)
+    except InputError:
+        if not call.overwrite:
+            raise
+        return new
+    if not (stored or call.overwrite):
+        ledgers.require_unused(folder)
+    return stored or new
+
+
+def _another_run(folder: Path, differences: list[str]) -> InputError:
+    return InputError(
+        f"{folder} is from another run: {'; '.join(differences)}. "
+        "Repeat that run's command, or start afresh with --overwrite or another folder"
+    )
+
+
+def _recalled(path: Path) -> Gist | None:
+    """None also if a machine's crash has cut the file short."""
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError):
+        return None

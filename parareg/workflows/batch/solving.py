@@ -1,0 +1,136 @@
+"""One image of many: its registration, and its row of the table. Collective over its group."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parareg.analysis.mapping import Mapping
+from parareg.analysis.points import lattice, tabulate
+from parareg.prepare.notes import Notes
+from parareg.prepare.pair import Pair
+from parareg.results.folder import REPORT
+from parareg.results.result import Result, load
+from parareg.settings.request import Request
+from parareg.settings.tuning import batches as tuning
+from parareg.spectral.field import Field
+from parareg.spectral.ranks import Array, Comm, extent, reduce
+from parareg.workflows.batch.ledger import member_folder
+from parareg.workflows.batch.members import Member
+from parareg.workflows.batch.running import Batch, Gist
+from parareg.workflows.groups import Group
+from parareg.workflows.pair import Run, register_pair
+from parareg.workflows.start import Guess
+from parareg.workflows.sweep.table import Row
+from parareg.workflows.watch import Watch
+
+
+@dataclass(frozen=True)
+class Registered:
+    """What a series and a template have in common when they are done."""
+
+    folder: Path
+    rows: list[Row]
+    comm: Comm
+
+    def result(self, index: int) -> Result:
+        """The result of one image, counted from 0. Collective."""
+        return load(member_folder(self.folder, range(len(self.rows))[index]), comm=self.comm)
+
+
+def changed(request: Request, **options: Any) -> Request:
+    """The request with some options replaced. Not collective."""
+    return replace(request, given=request.given | options)
+
+
+def registered(
+    images: tuple[Member, Member],
+    request: Request,
+    guess: Guess | None,
+    folder: Path,
+    group: Group,
+) -> Result:
+    """Register the fixed and the moving image, from the folder's checkpoint if it has one."""
+    run = Run(Notes(group.comm, quiet=True), Watch(stop=group.stop), folder, True, True)
+    sources = images[1].onto(images[0], group.comm)
+    return register_pair(sources, changed(request, no_report=True), run, guess=guess)
+
+
+def gist_of(result: Result) -> Gist:
+    """The measures of a result that the tables show. Motion is over the fixed foreground."""
+    summary, mapping, comm = result.summary, result.mapping(), result.comm
+    inside = result.placed("foreground").field.values > 0
+    motion, bending = (
+        np.linalg.norm(each.values[:, inside], axis=0)
+        for each in (mapping.displacement, deformation_of(mapping))
+    )
+    volumes = result.placed("jacobian").field.values[inside]
+    *sums, count = reduce(
+        comm, [*(v.sum(dtype=float) for v in (motion, bending, volumes)), motion.size]
+    )
+    means, (least, most) = np.divide(sums, max(count, 1)).tolist(), extent(comm, volumes)
+    measures = {
+        "motion_mean": means[0],
+        "motion_max": extent(comm, motion)[1],
+        "deformation_mean": means[1],
+        "volume_ratio": means[2],
+        "jacobian_min": least,
+        "jacobian_max": most,
+    }
+    return {name: summary[name] for name in ("doubts", "shortfall", "warnings")} | {
+        "match_before": summary["match"]["before"],
+        "match": summary["match"]["after"],
+        "measures": {name: float(f"{value:.5g}") for name, value in measures.items()},
+        "folds": summary["jacobian"]["folds"],
+        "linear": result.linear.tolist(),
+    }
+
+
+def deformation_of(mapping: Mapping) -> Field:
+    """The displacement that comes before the linear stage, in the fixed space."""
+    (layout, grid), undo = (
+        (mapping.displacement.layout, mapping.geometry),
+        np.linalg.inv(mapping.linear),
+    )
+    by_index = (undo - np.eye(grid.ndim + 1)) @ grid.matrix
+
+    def at(rows: slice) -> Array:
+        turned = np.tensordot(undo[:-1, :-1], mapping.displacement.values[:, rows], 1)
+        return np.asarray(turned + lattice(layout, by_index, rows))
+
+    return tabulate(layout, at, np.float32, (grid.ndim,))
+
+
+def row_of(gist: Gist) -> Row:
+    """The columns that both tables have. Not collective."""
+    return (
+        {name: gist[name] for name in ("match_before", "match")}
+        | dict(gist["measures"])
+        | {
+            "folds": gist["folds"],
+            "doubts": " | ".join(gist["doubts"]),
+            "message": gist["shortfall"],
+        }
+    )
+
+
+def draw_reports(batch: Batch, pairs: dict[int, tuple[Member, Member]]) -> None:
+    """Draw report.png for the first few of some images, each given with its fixed one."""
+
+    def draw(index: int, group: Group) -> Gist:
+        folder, (fixed, moving) = member_folder(batch.folder.path, index), pairs[index]
+        notes = Notes(group.comm, quiet=True)
+        result = load(folder, comm=group.comm)
+        result.pair = Pair.open(moving.onto(fixed, group.comm), batch.request, notes)
+        result.report(folder / REPORT)
+        return {}
+
+    if not (batch.request["no_report"] or batch.request["no_export"]):
+        batch.each("reports", sorted(pairs)[: tuning.MOST_REPORTS], draw, cost=0)
+
+
+def troubled(gists: Sequence[Gist]) -> list[int]:
+    """The images whose results are doubted, or fall short. Not collective."""
+    return [index for index, gist in enumerate(gists) if gist["doubts"] or gist["shortfall"]]

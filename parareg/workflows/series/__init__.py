@@ -1,0 +1,1 @@
+"""`series`: every frame registered to a reference."""

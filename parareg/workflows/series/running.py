@@ -1,0 +1,101 @@
+"""`series`: from frames to a series that stands still. Everything here is collective."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parareg.io.images import ImageLike
+from parareg.spectral.ranks import Comm, agreed
+from parareg.workflows.batch.members import listed
+from parareg.workflows.batch.running import Batch, Call, Gist, Pace, Progress
+from parareg.workflows.batch.solving import Registered, draw_reports, row_of, troubled
+from parareg.workflows.series.frames import Frames, frame_number
+from parareg.workflows.series.still import write_still
+from parareg.workflows.series.walks import chained, direct
+from parareg.workflows.sweep.table import Row
+
+_A_FILE = "a file"  # its content is among the fingerprints
+
+
+@dataclass(frozen=True)
+class Series(Registered):
+    """A registered series.
+
+    Attributes:
+        folder: Where it is kept.
+        rows: Those of series.csv.
+        warped: The file of all frames on the reference's grid.
+        reference: The frame that the others were registered to, unless that was another image.
+    """
+
+    warped: Path
+    reference: int | None
+
+
+def series(
+    *images: ImageLike,
+    output: str | os.PathLike[str],
+    reference: int | ImageLike | None = None,
+    chain: bool = False,
+    spacing: Any = None,
+    ranks_per_pair: int | None = None,
+    comm: Comm | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    stop: Callable[[], bool] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> Series:
+    """Register every frame of a series to a reference. Collective over `comm`.
+
+    Args:
+        *images: One image with a time axis; or an image for each frame, or a list of them.
+        output: The folder for the results.
+        reference: A frame's number from 0, or an image. By default the most typical frame.
+        chain: Register each frame to its neighbour, and compose the maps.
+        spacing: The voxel size, per axis, of inputs that have no geometry of their own.
+        ranks_per_pair: The size of the groups that take the frames; by default chosen.
+        comm: Any intracommunicator; by default the world.
+        callback: Called on rank 0 for each frame that ends.
+        stop: True on any rank ends the run with checkpoints, and `StoppedError`.
+        resume: Go on from what `output` holds, if anything.
+        overwrite: Replace what `output` holds.
+        quiet: Issue no warnings.
+        **options: The fields of `Options`.
+    """
+    call = Call(output, ranks_per_pair, comm, callback, stop, resume, overwrite, quiet)
+    with agreed(call.ranks):
+        reference = frame_number(reference)
+    named = reference if isinstance(reference, int | None) else _A_FILE
+    own = {"reference": named, "chain": bool(chain) or None}
+    with Batch.opened("series", own, options, call) as batch:
+        begun = batch.ledger.arguments
+        if isinstance(begun.get("reference"), int):
+            reference = begun["reference"]
+        frames = Frames.checked(listed(images), reference, spacing, batch)
+        count = len(frames.members)
+        batch.begin(frames.fingerprints, frames.names, Pace(count, count))
+        if not (outcome := batch.finished()):
+            gists = (chained if begun.get("chain") else direct)(frames, batch)
+            if not begun.get("chain"):
+                pairs = {i: (frames.reference, frames.members[i]) for i in troubled(gists)}
+                draw_reports(batch, pairs)
+            image = write_still(frames, gists, batch)
+            outcome = batch.finish(_rows(frames, gists), image=image)
+        folder, anchor = batch.folder.path, frames.anchor if frames.has_own_reference else None
+        return Series(folder, outcome["rows"], batch.comm, folder / outcome["image"], anchor)
+
+
+def _rows(frames: Frames, gists: list[Gist]) -> list[Row]:
+    return [
+        {
+            "frame": index,
+            "image": (frames.whole or member).name,
+            "is_reference": int(member is frames.reference),
+        }
+        | row_of(gist)
+        for index, (member, gist) in enumerate(zip(frames.members, gists, strict=True))
+    ]

@@ -1,0 +1,140 @@
+"""The two ways from the reference to every frame. Everything here is collective.
+
+The order of the work does not depend on the ranks, so neither does the result.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from parareg.results.folder import claimed
+from parareg.results.result import load
+from parareg.settings.request import Request
+from parareg.settings.tuning import batches as tuning
+from parareg.workflows.batch.ledger import member_folder
+from parareg.workflows.batch.running import Batch, Gist
+from parareg.workflows.batch.solving import changed, gist_of, registered
+from parareg.workflows.batch.starts import linear_start, warm_start
+from parareg.workflows.compose import compose
+from parareg.workflows.groups import Group
+from parareg.workflows.series.frames import Frames
+from parareg.workflows.start import Guess
+
+
+def runs_of(count: int, anchor: int, longest: int) -> list[range]:
+    """The frames on both sides of the anchor, outwards, in runs of even length. Not collective."""
+    runs = []
+    for side in (range(anchor + 1, count), range(anchor - 1, -1, -1)):
+        parts = -(-len(side) // longest)
+        runs += [side[i * len(side) // parts : (i + 1) * len(side) // parts] for i in range(parts)]
+    return runs
+
+
+def direct(frames: Frames, batch: Batch) -> list[Gist]:
+    """Register each frame to the reference, from the map of the last sound frame in its run."""
+    anchor, gists = frames.anchor, dict[int, Gist]()
+    runs = runs_of(len(frames.members), anchor, tuning.RUN_OF_FRAMES)
+    before = {
+        index: [*reversed(run[:place]), *[anchor] * (frames.inward(run[0]) == anchor)]
+        for run in runs
+        for place, index in enumerate(run)
+    }
+
+    def work(index: int, group: Group) -> Gist:
+        sound = (i for i in before.get(index, ()) if frames.share_a_grid and _is_sound(gists[i]))
+        frame = _Frame(frames, index, batch, group)
+        if (neighbour := next(sound, None)) is None:
+            return frame.solved(batch.request, None, frame.folder)
+        return frame.after(neighbour, gists[neighbour])
+
+    for wave in ([anchor], *_waves(runs)):
+        gists |= batch.each("frame", wave, work)
+    return [gists[index] for index in sorted(gists)]
+
+
+def chained(frames: Frames, batch: Batch) -> list[Gist]:
+    """Register each frame to its neighbour, and compose. A doubt holds for all frames beyond."""
+    anchor, members, links = frames.anchor, frames.members, batch.stage_folder("links")
+
+    def link(index: int, group: Group) -> Gist:
+        if index == anchor:
+            frame = _Frame(frames, index, batch, group)
+            return frame.solved(batch.request, None, frame.folder)
+        pair, request = (members[frames.inward(index)], members[index]), batch.request
+        request = changed(request, no_export=True)
+        return gist_of(registered(pair, request, None, member_folder(links, index), group))
+
+    def join(index: int, group: Group) -> Gist:
+        inward, comm = frames.inward(index), group.comm
+        steps = member_folder(batch.folder.path, inward), member_folder(links, index)
+        first, last = (load(step, comm=comm) for step in steps)
+        result = compose(first, last, moving=members[index].open(comm), comm=comm, quiet=True)
+        doubted = gists[inward].get("doubted", anchor if gists[inward]["doubts"] else None)
+        doubts = linked[index]["doubts"] + [
+            f"Its map passes through that of frame {doubted}, which is doubted: see that frame."
+        ] * (doubted is not None)
+        result.summary |= {"match": last.summary["match"], "doubts": doubts}
+        result.summary["composed_of"][0]["step"] = steps[0].name
+        result.summary["composed_of"][1]["step"] = f"frame {index} onto frame {inward}"
+        result.summary["options"]["no_export"] = batch.request["no_export"]
+        result.summary["shortfall"] = result.summary["shortfall"] or linked[index]["shortfall"]
+        with claimed(member_folder(batch.folder.path, index), comm) as folder:
+            result.write(folder)
+        return gist_of(result) | {"doubted": index if doubts and doubted is None else doubted}
+
+    linked = batch.each("frame", range(len(members)), link)
+    gists = {anchor: linked[anchor]}
+    for wave in _waves(runs_of(len(members), anchor, len(members))):
+        gists |= batch.each("composing", wave, join, cost=0)
+    return [gists[index] for index in sorted(gists)]
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """One frame's job."""
+
+    frames: Frames
+    index: int
+    batch: Batch
+    group: Group
+
+    @property
+    def folder(self) -> Path:
+        return member_folder(self.batch.folder.path, self.index)
+
+    def solved(self, request: Request, guess: Guess | None, folder: Path) -> Gist:
+        pair = self.frames.reference, self.frames.members[self.index]
+        return gist_of(registered(pair, request, guess, folder, self.group))
+
+    def after(self, neighbour: int, theirs: Gist) -> Gist:
+        """From a neighbour's map; and from rest too, if that seems to have led astray."""
+        request, comm, mark = self.batch.request, self.group.comm, f"frame {neighbour}"
+        is_at_rest = self.frames.members[neighbour] is self.frames.reference
+        if is_at_rest or request["linear_only"]:
+            guess = linear_start(mark, np.array(theirs["linear"]))
+        else:
+            earlier = load(member_folder(self.batch.folder.path, neighbour), comm=comm)
+            request, guess = warm_start(request, mark, earlier.linear, earlier.placed("velocity"))
+        warm = self.solved(request, guess, self.folder)
+        if _is_sound(warm) and (is_at_rest or warm["match"] >= tuning.LOST_MATCH * theirs["match"]):
+            return warm
+        other = member_folder(self.batch.stage_folder("from rest"), self.index)
+        cold = self.solved(self.batch.request, None, other)
+        if (not cold["shortfall"], cold["match"]) <= (not warm["shortfall"], warm["match"]):
+            self.batch.remove(other, comm)
+            return warm
+        self.batch.move(other, self.folder, comm)
+        return cold
+
+
+def _is_sound(gist: Gist) -> bool:
+    return not (gist["doubts"] or gist["shortfall"])
+
+
+def _waves(runs: list[range]) -> Iterator[list[int]]:
+    """The first frame of each run, then the second of each, and so on."""
+    for wave in zip_longest(*runs):
+        yield [index for index in wave if index is not None]

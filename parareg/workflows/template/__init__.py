@@ -1,0 +1,1 @@
+"""`template`: the mean shape and appearance of a cohort."""

@@ -1,0 +1,107 @@
+"""A series, against the shifts that made it."""
+
+import csv
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+
+import parareg
+from parareg.errors import PararegWarning
+from parareg.workflows.series.walks import runs_of
+from support.cohorts import FEW_STEPS, correlation, middle_shift, shifted
+from support.commands import command
+from support.images import nifti, once, save, voxels
+
+SHIFTS = np.outer(range(-2, 3), [0.9, -0.6])
+FRAMES = [shifted(shift) * 100 * (1 - 0.1 * k) for k, shift in enumerate(SHIFTS)]
+
+
+@given(st.integers(1, 200), st.integers(0, 199), st.integers(1, 20))
+def test_runs_hold_each_other_frame_once_and_lead_outwards(count, anchor, longest):
+    runs = runs_of(count, anchor := anchor % count, longest)
+    assert sorted([anchor, *(index for run in runs for index in run)]) == list(range(count))
+    for run in runs:
+        assert 0 < len(run) <= longest
+        assert (np.diff(np.abs(np.array(run) - anchor)) == 1).all()
+
+
+@pytest.mark.mpi
+def test_a_stopped_series_goes_on_and_stands_still_in_its_own_intensities(folder, comm):
+    image = nifti(np.stack(FRAMES, -1)[:, :, None])
+    image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = 2.5
+    once(lambda: image.to_filename("s.nii"))
+    told = []
+    with pytest.raises(parareg.StoppedError, match="--resume"):
+        parareg.series(
+            "s.nii", output="out", callback=told.append, stop=lambda: len(told) > 0, **FEW_STEPS
+        )
+    done = parareg.series("s.nii", output="out", callback=told.append, resume=True, no_report=True)
+    assert sorted(each.image for each in comm.bcast(told)) == [0, 1, 2, 3, 4]
+    assert done.reference == 2
+    assert nibabel.load(done.warped).header["pixdim"][4] == 2.5
+    still = voxels(done.warped)
+    for k, frame in enumerate(FRAMES):
+        assert middle_shift(done.result(k)) == pytest.approx(SHIFTS[k], abs=0.15)
+        assert correlation(still[..., k], FRAMES[2]) > 0.995
+        assert still[..., k].sum() == pytest.approx(frame.sum(), rel=0.03)
+        assert done.rows[k]["motion_mean"] == pytest.approx(np.hypot(*SHIFTS[k]), abs=0.2)
+    assert done.result(4).summary["fingerprints"]["start"] == "frame 3"
+    assert len(done.result(4).stages) <= len(done.result(3).stages) + 1
+
+
+def test_a_chain_leads_from_another_image_to_every_frame(folder):
+    names = [save(f"={k}.nii", frame).name for k, frame in enumerate(FRAMES[2:])]
+    save("first.nii", FRAMES[1])
+    flags = "--chain", "--reference=first.nii", "--levels=1", "--max-iterations=4"
+    assert "left]" in command("series", *names, "-o", "out", *flags).out
+    for k in range(3):
+        found = middle_shift(parareg.load(f"out/{k:04}"))
+        assert found == pytest.approx(SHIFTS[k + 2] - SHIFTS[1], abs=0.2)
+    rows = list(csv.DictReader(Path("out/series.csv").read_text().splitlines()))
+    assert [row["image"] for row in rows] == [f"'{name}" for name in names]
+    assert Path("out/series.png").stat().st_size > 10_000
+    assert "left]" not in command("series", *names, "-o", "out", *flags, "--resume").out
+    for words, said in (
+        ([*names, *flags], "--overwrite"),
+        ([*names[::-1], *flags, "--resume"], "frame 0 differs"),
+        ([*names, *flags, "--resume", "--levels=2"], "--levels was 1"),
+        (["out/warped.nii.gz", "--overwrite"], "would replace"),
+    ):
+        assert said in command("series", *words, "-o", "out", expect=2).err
+
+
+def test_a_plain_stack_of_pictures_keeps_its_type(folder):
+    tifffile.imwrite("s.tif", np.uint8(FRAMES[:2]), photometric="minisblack", metadata=None)
+    with pytest.warns(PararegWarning, match="planes are the frames"):
+        done = parareg.series("s.tif", output="out", reference=0, linear_only=True, no_report=True)
+    still = tifffile.imread(done.warped)
+    assert (still.dtype, len(still)) == (np.uint8, 2)
+    assert correlation(still[1], FRAMES[0]) > 0.995
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("series a.nii", "no time axis"),
+        ("series a.nii a.nii --reference 2", "from 0 to 1"),
+        ("series a.nii a.nii blank.nii", "blank.nii is constant"),
+        ("series a.nii a.nii --initial-velocity x", "one pair"),
+        ("template a.nii", "two images"),
+        ("template a.nii gone.nii", "gone.nii does not exist"),
+        ("template a.nii deep.nii", "deep.nii is 3D"),
+        ("template a.nii a.nii --rounds many", "--rounds must"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(folder, words, said):
+    save("a.nii", FRAMES[0])
+    save("blank.nii", 0 * FRAMES[0])
+    save("deep.nii", np.stack(FRAMES, -1))
+    assert said in command(*words.split(), "-o", "out", expect=2).err
+    assert not list(Path("out").glob("[!.]*"))
