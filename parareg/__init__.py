@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from parareg.workflows.compose import compose
     from parareg.workflows.info import info
     from parareg.workflows.pair import register
+    from parareg.workflows.series.running import series
     from parareg.workflows.sweep.collecting import collect
     from parareg.workflows.sweep.running import sweep
+    from parareg.workflows.template.running import template
 
 __all__ = [
     "InputError",
@@ -28,7 +30,9 @@ __all__ = [
     "info",
     "load",
     "register",
+    "series",
     "sweep",
+    "template",
 ]
 
 # These load on first use, since importing them starts MPI.
@@ -40,7 +44,9 @@ _MODULES = {
     "info": "workflows.info",
     "load": "results.result",
     "register": "workflows.pair",
+    "series": "workflows.series.running",
     "sweep": "workflows.sweep.running",
+    "template": "workflows.template.running",
 }
 
 aliases.install()

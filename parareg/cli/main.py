@@ -28,13 +28,15 @@ COMMANDS = {
     "compose": "chain results and transforms into one result",
     "info": "show how an image will be read, or sum up a result",
     "report": "draw a result's report.png",
+    "series": "register every frame of a time series",
+    "template": "build the mean shape and appearance of a cohort",
     "sweep": "run a study over pairs and options",
     "collect": "gather a sweep's results in a table and a plot",
     "demo": "register a built-in pair",
     "doctor": "check the installation",
 }
 _TOLD_TAG = 16180
-_CHECKPOINTING = ("register", "sweep")
+_CHECKPOINTING = ("register", "series", "template", "sweep")
 _EXAMPLES = """\
 examples:
   parareg demo
