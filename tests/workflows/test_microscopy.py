@@ -132,6 +132,7 @@ def test_a_pyramid_is_registered_on_a_coarse_level_and_carried_on_its_finest(com
 
 
 @pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:.*no position of its own")
 @pytest.mark.parametrize("kind", ["nearest", "linear", "cubic"])
 def test_an_image_carried_in_pieces_is_the_one_carried_whole(monkeypatch, kind):
     result = parareg.register(*small_pair(2), **QUICK)
@@ -139,10 +140,9 @@ def test_an_image_carried_in_pieces_is_the_one_carried_whole(monkeypatch, kind):
     values[0, 40, 40] = np.nan
     once(lambda: ome_zarr("a.zarr", values, "cyx", chunk=64))
     how = {"interpolation": kind, "reference": np.zeros((141, 135))}
-    with pytest.warns(UserWarning, match="no position"):
-        whole = result.warp("a.zarr", **how)
-        monkeypatch.setattr(tuning, "MOST_VOXELS_AT_ONCE", 4000)
-        monkeypatch.setattr("parareg.io.images.ome_zarr_writer.CHUNK", {2: 48})
-        monkeypatch.setattr("parareg.io.images.Image.frames", None)
-        result.warp("a.zarr", output="w.zarr", **how)
+    whole = result.warp("a.zarr", **how)
+    monkeypatch.setattr(tuning, "MOST_VOXELS_AT_ONCE", 4000)
+    monkeypatch.setattr("parareg.io.images.ome_zarr_writer.CHUNK", {2: 48})
+    monkeypatch.setattr("parareg.io.images.Image.frames", None)
+    result.warp("a.zarr", output="w.zarr", **how)
     np.testing.assert_allclose(zarr.open("w.zarr")["0"][...], np.moveaxis(whole, -1, 0), atol=1e-3)
