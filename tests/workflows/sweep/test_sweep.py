@@ -71,7 +71,10 @@ def test_a_sweep_goes_on_past_a_failure_and_collect_tells_each_runs_state():
     assert "gone.nii.gz does not exist" in failed["message"]
     assert (stiff["beta_w"], soft["beta_w"]) == ("0.1", "0.001")
     assert float(soft["det_f_min"]) < float(stiff["det_f_min"]) < 1
-    assert float(soft["dice"]) > float(soft["dice_before"])
+    scores = json.loads(Path("lab/s", soft["run"], "evaluation.json").read_text())
+    assert float(soft["mean_label_dice"]) > scores["mean_label_dice"]["before"] + 0.1
+    union = [scores["union"][when]["dice"] for when in ("before", "after")]
+    assert [float(soft["dice_before"]), float(soft["dice"])] == union
     assert Image.open("lab/s/results.png").width > 500
 
 
