@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from parareg.cli import signals
 from parareg.cli.messages import say
+from parareg.cli.shell import leave_the_shells_step
 from parareg.errors import InputError, PararegError, PararegWarning, StoppedError
 from parareg.version import __version__
 
@@ -59,6 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # ranks use the cores, and idle BLAS threads spin on them
     os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # alone, we need no daemon
+    leave_the_shells_step()
     try:
         if words[0] == "doctor":  # it must work where MPI does not
             return int(import_module("parareg.cli.doctor").run(_parser("doctor").parse_args(words)))
