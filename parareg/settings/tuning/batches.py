@@ -5,7 +5,9 @@ MOST_REPORTS = 20  # of doubted images; a report takes longer than a small solve
 
 THUMBNAIL_POINTS = 8192  # on which frames are compared, to find the most typical
 RUN_OF_FRAMES = 12  # that start from one another. Longer runs leave more groups of ranks idle
-WARM_LEVELS = 3  # after an earlier map; they find again the detail that its start has lost
+# On each level, after a neighbour's map. Leaving the coarse levels out would save no more, and
+# would let smooth errors pass from frame to frame.
+WARM_ITERATIONS = 5
 START_COARSENING, START_BLUR = 2, 1.0  # of that map's velocity: a factor, and then in cells
 LOST_MATCH = 0.7  # of the neighbour's: below it, the frame is also tried from rest
 PICTURED_FRAMES = 150

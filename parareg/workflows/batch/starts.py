@@ -4,6 +4,7 @@ import numpy as np
 
 from parareg.io.placed import Placed
 from parareg.linear.miniature import blurring
+from parareg.results.result import Result
 from parareg.settings.request import Request
 from parareg.settings.tuning import batches as tuning
 from parareg.settings.tuning.grids import FEWEST_CELLS
@@ -13,26 +14,27 @@ from parareg.workflows.batch.solving import changed
 from parareg.workflows.start import Guess
 
 
-def linear_start(mark: str, linear: Array) -> Guess:
-    """A start with no deformation. `mark` says where it is from."""
-    return Guess(linear, None, {"start": mark})
+def start_from(mark: str, linear: Array, velocity: Placed | None = None) -> Guess:
+    """`mark` says where the start is from."""
+    return Guess(linear, velocity, {"start": mark}, (velocity,) if velocity else ())
 
 
-def warm_start(
-    request: Request, mark: str, linear: Array, velocity: Placed
-) -> tuple[Request, Guess]:
-    """A start from a velocity, and the request that skips the coarse levels. Collective.
+def shortened(request: Request) -> Request:
+    """The request for a solve that starts near its answer."""
+    if request["flow"] != "staged" or request["preset"] == "paper":
+        return request
+    return changed(request, **{"max_iterations": tuning.WARM_ITERATIONS} | request.given)
 
-    A staged flow cannot change the stage that it is given. The last map's finest detail belongs
-    to that pair's noise, and would add up until it folds; so only the smooth part is passed on.
+
+def smooth_part(result: Result) -> Placed:
+    """The velocity to pass on. Collective.
+
+    A staged flow cannot change the stage that it is given. A map's finest detail belongs to its
+    pair's noise, and would add up from one start to the next until it folds.
     """
-    if request["flow"] == "staged":
-        velocity = _coarsened(velocity)
-    request = changed(request, levels=request["levels"] or tuning.WARM_LEVELS)
-    return request, Guess(linear, velocity, {"start": mark}, (velocity,))
-
-
-def _coarsened(velocity: Placed) -> Placed:
+    velocity = result.placed("velocity")
+    if result.summary["options"]["flow"] != "staged":
+        return velocity
     field, grid = velocity
     shape = tuple(min(max(n // tuning.START_COARSENING, FEWEST_CELLS), n) for n in grid.shape)
     layout = Layout.balanced(field.layout.comm, shape)

@@ -17,7 +17,7 @@ from parareg.settings.tuning import batches as tuning
 from parareg.workflows.batch.ledger import member_folder
 from parareg.workflows.batch.running import Batch, Gist
 from parareg.workflows.batch.solving import changed, gist_of, registered
-from parareg.workflows.batch.starts import linear_start, warm_start
+from parareg.workflows.batch.starts import shortened, smooth_part, start_from
 from parareg.workflows.compose import compose
 from parareg.workflows.groups import Group
 from parareg.workflows.series.frames import Frames
@@ -114,10 +114,11 @@ class _Frame:
         request, comm, mark = self.batch.request, self.group.comm, f"frame {neighbour}"
         is_at_rest = self.frames.members[neighbour] is self.frames.reference
         if is_at_rest or request["linear_only"]:
-            guess = linear_start(mark, np.array(theirs["linear"]))
+            guess = start_from(mark, np.array(theirs["linear"]))
         else:
             earlier = load(member_folder(self.batch.folder.path, neighbour), comm=comm)
-            request, guess = warm_start(request, mark, earlier.linear, earlier.placed("velocity"))
+            guess = start_from(mark, earlier.linear, smooth_part(earlier))
+            request = shortened(request)
         warm = self.solved(request, guess, self.folder)
         if _is_sound(warm) and (is_at_rest or warm["match"] >= tuning.LOST_MATCH * theirs["match"]):
             return warm

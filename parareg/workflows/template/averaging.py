@@ -111,18 +111,32 @@ class Mean:
         return moved
 
 
+def mean_velocity(shares: Sequence[Path], comm: Comm) -> Placed:
+    """On the first one's grid. They all lie along the template's axes."""
+    first = read_field(shares[0], "velocity", comm)
+    summed = first.field.values
+    for path in shares[1:]:
+        summed += _on_grid_of(read_field(path, "velocity", comm), first)
+    return Placed(Field(first.field.layout, summed / len(shares)), first.geometry)
+
+
 def less_mean(velocity: Placed, mean: Placed, pose: Array) -> Placed:
-    """A subject's velocity for the new template, to first order in the mean deformation."""
-    (field, grid), sample = velocity, Sampler(mean.field)
-    along_axes = inv(grid.matrix[:-1, :-1] / grid.spacing)
+    """A subject's velocity for the new template, to first order in the mean velocity."""
+    field, grid = velocity
     moved = Geometry(grid.shape, pose @ grid.matrix)
     stretch = np.divide(moved.spacing, grid.spacing).reshape(-1, *[1] * grid.ndim)
+    values = (field.values - _on_grid_of(mean, velocity)) * stretch
+    return Placed(Field(field.layout, values.astype(field.values.dtype)), moved)
+
+
+def _on_grid_of(velocity: Placed, other: Placed) -> Array:
+    layout, sample = other.field.layout, Sampler(velocity.field, "cubic", periodic=True)
+    to_index = inv(velocity.geometry.matrix) @ other.geometry.matrix
 
     def at(rows: slice) -> Array:
-        common = sample(lattice(field.layout, inv(mean.geometry.matrix) @ grid.matrix, rows))
-        return np.asarray((field.values[:, rows] - np.tensordot(along_axes, common, 1)) * stretch)
+        return sample(lattice(layout, to_index, rows))
 
-    return Placed(tabulate(field.layout, at, field.values.dtype, (grid.ndim,)), moved)
+    return tabulate(layout, at, sample.dtype, velocity.field.components).values
 
 
 def _neighbours(field: Field) -> list[Array]:

@@ -92,8 +92,10 @@ class Cohort:
 
     def kept(self, gists: dict[int, Gist], seed: int | None = None) -> list[int]:
         """The subjects to average. A doubt that most of them share marks none as unusual."""
-        usual = median(gist["match"] for index, gist in gists.items() if index != seed)
-        like = [i for i, gist in gists.items() if gist["match"] >= tuning.STRAY_MATCH * usual]
+        # The linear stage's match, since a deformation can make even noise look alike.
+        matches = {index: gist["linear_match"] for index, gist in gists.items()}
+        usual = median(match for index, match in matches.items() if index != seed)
+        like = [i for i, match in matches.items() if match >= tuning.STRAY_MATCH * usual]
         like = [i for i in like if not self._is_negative(i)] or like
         sound = [i for i in like if not (gists[i]["doubts"] or gists[i].get("shortfall"))]
         return self.by_content(sound if len(sound) >= max(len(like) / 2, 2) else like)

@@ -37,7 +37,7 @@ def draw(
     curves.plot(matches[:, left_out], "x-", color="tab:red", linewidth=0.8)
     for index in left_out[:_MOST_NAMED]:
         curves.text(len(matches) - 1, matches[-1, index], f"  {index}", color="tab:red")
-    curves.set(xlabel="round", ylabel="match", ylim=(0, 1))
+    curves.set(xlabel="round", ylabel="match", ylim=(0, 1.03))
     curves.set_title("each subject with that round's template; red if left out", size="medium")
     curves.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     encoded = BytesIO()

@@ -79,6 +79,7 @@ def _fitted(cohort: Cohort, seed: int, index: int, group: Group) -> Gist:
         "linear": aligned.linear.tolist(),
         "grid": pair.moving.geometry.to_json(),
         "match": found.after,
+        "linear_match": found.after,
         "doubts": list(doubts_about(aligned, found)),
         "warnings": notes.messages,
     }

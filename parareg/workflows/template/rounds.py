@@ -24,12 +24,13 @@ from parareg.workflows.batch.ledger import ROUNDS, member_folder
 from parareg.workflows.batch.members import Member, read_side
 from parareg.workflows.batch.running import Batch, Gist, Pace
 from parareg.workflows.batch.solving import changed, deformation_of, gist_of, registered
-from parareg.workflows.batch.starts import linear_start, warm_start
+from parareg.workflows.batch.starts import smooth_part, start_from
 from parareg.workflows.groups import Group
 from parareg.workflows.template.averaging import (
     Mean,
     appearance,
     less_mean,
+    mean_velocity,
     read_field,
     write_fields,
 )
@@ -91,12 +92,14 @@ class Rounds:
                 comm,
                 appearance=appearance(scan, result.mapping()),
                 deformation=Placed(deformation_of(result.mapping()), result.fixed),
-                velocity=result.placed("velocity"),
+                velocity=smooth_part(result),
             )
             batch.remove(folder, comm)
             summary = result.summary
-            return {"linear": result.linear.tolist(), "match": summary["match"]["after"]} | {
-                name: summary[name] for name in ("doubts", "shortfall")
+            return {name: summary[name] for name in ("doubts", "shortfall")} | {
+                "linear": result.linear.tolist(),
+                "match": summary["match"]["after"],
+                "linear_match": summary["match"]["linear"],
             }
 
         def work() -> Gist:
@@ -171,31 +174,30 @@ class Rounds:
             return registered(pair, request, None, folder, group)
         mark, pose = f"round {number - 1}", np.array(last["poses"][index])
         if number == 1 or request["linear_only"]:
-            return registered(pair, request, linear_start(mark, pose), folder, group)
+            return registered(pair, request, start_from(mark, pose), folder, group)
         velocity = self._velocity(number - 1, last, index, comm)
-        start = warm_start(changed(request, align="none"), mark, pose, velocity)
-        result = registered(pair, *start, folder, group)
+        start = start_from(mark, pose, velocity)
+        result = registered(pair, changed(request, align="none"), start, folder, group)
         if not result.summary["shortfall"]:
             return result
         del result  # the start may be what folds, and no later stage can undo that
         other = member_folder(self.batch.stage_folder("from rest"), index)
-        registered(pair, request, linear_start(mark, pose), other, group)
+        registered(pair, request, start_from(mark, pose), other, group)
         self.batch.move(other, folder, comm)
         return load(folder, comm=comm)
 
     def _velocity(self, number: int, last: Gist, index: int, comm: Comm) -> Placed:
         own = read_field(self._share(number, index), "velocity", comm)
-        mean = read_field(self._share(number, "mean"), "deformation", comm)
+        mean = read_field(self._share(number, "mean"), "velocity", comm)
         return less_mean(own, mean, np.array(last["moved_by"]))
 
     def _averaged(self, number: int, found: Gist, pose: np.ndarray) -> Gist:
         """Write a round's template, in the usual units of its subjects."""
         comm, kept, grid = self.batch.comm, found["kept"], Geometry.from_json(found["grid"])
-        mean = Mean.of([self._share(number, i) for i in kept], comm, deformed=number > 0)
-        if mean.deformation:
-            write_fields(
-                self._share(number, "mean"), comm, deformation=Placed(mean.deformation, mean.grid)
-            )
+        shares = [self._share(number, index) for index in kept]
+        mean = Mean.of(shares, comm, deformed=number > 0)
+        if number:
+            write_fields(self._share(number, "mean"), comm, velocity=mean_velocity(shares, comm))
         image, subjects = mean.template(pose), [self.cohort.subjects[i] for i in kept]
         values = image.values * median(each.contrast for each in subjects)
         values += median(each.background for each in subjects)
