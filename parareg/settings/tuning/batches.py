@@ -8,7 +8,12 @@ RUN_OF_FRAMES = 12  # that start from one another. Longer runs leave more groups
 # On each level, after a neighbour's map. Leaving the coarse levels out would save no more, and
 # would let smooth errors pass from frame to frame.
 WARM_ITERATIONS = 5
-START_COARSENING, START_BLUR = 2, 1.0  # of that map's velocity: a factor, and then in cells
+# A velocity is passed on with so many times fewer cells along each axis, and blurred over so many
+# of those. Two frames share only their large motion, but two rounds have the same subject.
+START_COARSENING, FRAME_BLUR, ROUND_BLUR = 2, 2.0, 1.0
+# Frames show one subject, whose motion is smoother than the differences between two. A softer map
+# spends itself on noise and on changes of contrast.
+SERIES_STIFFNESS = 20.0
 LOST_MATCH = 0.7  # of the neighbour's: below it, the frame is also tried from rest
 PICTURED_FRAMES = 150
 

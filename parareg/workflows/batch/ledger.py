@@ -69,7 +69,7 @@ class Ledger:
         return [
             f"{flag(name)} was {self.arguments.get(name, 'not given')} and is now {value}"
             for name, value in new.arguments.items()
-            if value != self.arguments.get(name, self.defaults["values"].get(name))
+            if value != self.arguments.get(name)
         ]
 
     def other_images(self, fingerprints: dict[str, str]) -> list[str]:

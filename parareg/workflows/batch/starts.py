@@ -26,7 +26,7 @@ def shortened(request: Request) -> Request:
     return changed(request, **{"max_iterations": tuning.WARM_ITERATIONS} | request.given)
 
 
-def smooth_part(result: Result) -> Placed:
+def smooth_part(result: Result, blur: float) -> Placed:
     """The velocity to pass on. Collective.
 
     A staged flow cannot change the stage that it is given. A map's finest detail belongs to its
@@ -39,7 +39,7 @@ def smooth_part(result: Result) -> Placed:
     shape = tuple(min(max(n // tuning.START_COARSENING, FEWEST_CELLS), n) for n in grid.shape)
     layout = Layout.balanced(field.layout.comm, shape)
     weights = [
-        blurring(before, after, tuning.START_BLUR)[own]
+        blurring(before, after, blur)[own]
         for before, after, own in zip(grid.shape, shape, layout.box, strict=True)
     ]
     needed = [np.flatnonzero(each.any(axis=0)) for each in weights]

@@ -12,7 +12,8 @@ from parareg.linear.miniature import blurring
 from parareg.spectral.ranks import Array
 
 _COLOURS = ("tab:orange", "tab:cyan")
-_SPOTS = 16  # along a side, among which the one that moved most is found
+_CELLS = 96  # along a side, on which the motion is sought; finer ones would show noise
+_SPOT = 0.04  # of a side: the width of the region that moved most
 
 
 def draw(
@@ -59,14 +60,18 @@ def _levelled(before: Array, after: Array) -> tuple[Array, Array]:
 
 
 def _most_stilled(before: Array, after: Array) -> tuple[int, int]:
-    """The row and column around which registration has removed the most change."""
-    gain = before.var(axis=0) - after.var(axis=0)
+    """The row and column around which registration has removed the most change, if central."""
+    shape = before.shape[1:]
+    rows, columns = (blurring(size, min(size, _CELLS), 1.0) for size in shape)
+    changes = [np.abs(np.diff(rows @ each @ columns.T, axis=0)) for each in (before, after)]
+    gain = changes[0].sum(axis=0) - changes[1].sum(axis=0)
     if not gain.max() > 0:
-        return gain.shape[0] // 2, gain.shape[1] // 2
-    rows, columns = (blurring(size, min(size, _SPOTS), 0.7) for size in gain.shape)
-    blurred = rows.T @ (rows @ gain @ columns.T) @ columns
-    row, column = np.unravel_index(blurred.argmax(), gain.shape)
-    return int(row), int(column)
+        return shape[0] // 2, shape[1] // 2
+    rows, columns = (blurring(size, size, _SPOT * size) for size in gain.shape)
+    central = np.outer(*(np.sin(np.pi * (np.arange(size) + 0.5) / size) for size in gain.shape))
+    spot = np.unravel_index((central * (rows @ gain @ columns.T)).argmax(), gain.shape)
+    row, column = (np.add(spot, 0.5) * shape / gain.shape).astype(int).tolist()
+    return row, column
 
 
 def _curves(axes: Axes, gists: list[dict[str, Any]]) -> None:

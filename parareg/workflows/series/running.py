@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from parareg.io.images import ImageLike
+from parareg.settings.tuning import batches as tuning
 from parareg.spectral.ranks import Comm, agreed
 from parareg.workflows.batch.members import listed
 from parareg.workflows.batch.running import Batch, Call, Gist, Pace, Progress
-from parareg.workflows.batch.solving import Registered, draw_reports, row_of, troubled
+from parareg.workflows.batch.solving import Registered, changed, draw_reports, row_of, troubled
 from parareg.workflows.series.frames import Frames, frame_number
 from parareg.workflows.series.still import write_still
 from parareg.workflows.series.walks import chained, direct
 from parareg.workflows.sweep.table import Row
 
+_WEIGHTS = {"stiffness", "beta_v", "search_beta"}
 _A_FILE = "a file"  # its content is among the fingerprints
 
 
@@ -73,6 +75,8 @@ def series(
     own = {"reference": named, "chain": bool(chain) or None}
     with Batch.opened("series", own, options, call) as batch:
         begun = batch.ledger.arguments
+        if batch.request["preset"] != "paper" and not begun.keys() & _WEIGHTS:
+            batch.request = changed(batch.request, stiffness=tuning.SERIES_STIFFNESS)
         if isinstance(begun.get("reference"), int):
             reference = begun["reference"]
         frames = Frames.checked(listed(images), reference, spacing, batch)

@@ -117,7 +117,7 @@ class _Frame:
             guess = start_from(mark, np.array(theirs["linear"]))
         else:
             earlier = load(member_folder(self.batch.folder.path, neighbour), comm=comm)
-            guess = start_from(mark, earlier.linear, smooth_part(earlier))
+            guess = start_from(mark, earlier.linear, smooth_part(earlier, tuning.FRAME_BLUR))
             request = shortened(request)
         warm = self.solved(request, guess, self.folder)
         if _is_sound(warm) and (is_at_rest or warm["match"] >= tuning.LOST_MATCH * theirs["match"]):

@@ -92,7 +92,7 @@ class Rounds:
                 comm,
                 appearance=appearance(scan, result.mapping()),
                 deformation=Placed(deformation_of(result.mapping()), result.fixed),
-                velocity=smooth_part(result),
+                velocity=smooth_part(result, tuning.ROUND_BLUR),
             )
             batch.remove(folder, comm)
             summary = result.summary
