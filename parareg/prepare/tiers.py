@@ -136,7 +136,8 @@ def _wide_box(image: Geometry, content: Array, length: float, *, whole: bool) ->
     margins = np.maximum(np.ceil(wanted - 1e-3), tuning.FEWEST_MARGIN_CELLS).astype(int)
     box = np.array([content[0] - margins, content[1] + margins])
     # A fast size is worth a little of the margins.
-    needed = box[1] - box[0] + 1 - (2 * tuning.SPARE_MARGIN * margins).astype(int)
+    least = np.maximum((1 - tuning.SPARE_MARGIN) * margins, tuning.FEWEST_MARGIN_CELLS)
+    needed = sides + np.ceil(2 * least).astype(int)
     if whole:
         box = np.array([np.minimum(box[0], 0), np.maximum(box[1], np.subtract(image.shape, 1))])
         needed = box[1] - box[0] + 1

@@ -1,5 +1,6 @@
 """One level of a staged flow: its grids, its images, and the problem of each stage on it."""
 
+from parareg.analysis import matrices
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -59,7 +60,7 @@ class StageMaker:
         if chain.links:
             channels, displacement = self._channels_after(chain)
             penalties = self._following(
-                self.level.penalties(stage, unknowns), stage, displacement, total
+                self.level.penalties(stage, unknowns), stage, chain, displacement, total
             )
             objective = replace(
                 objective, channels=channels, penalties=penalties, past=self._past(stage, total)
@@ -105,7 +106,7 @@ class StageMaker:
         return Past(energy, self.level.admissible(pull))
 
     def _following(
-        self, penalties: dict[str, Penalty], stage: Stage, displacement: Array, total: Array
+        self, penalties: dict[str, Penalty], stage: Stage, chain: Chain, displacement: Array, total: Array
     ) -> list[Penalty]:
         """The penalties, each offset by what the earlier stages have spent of its measure.
 
@@ -119,6 +120,9 @@ class StageMaker:
             )
         if penalties.keys() - {"law"}:
             strain, volume = logarithmic_strain(self.snug, displacement)
+            if "bounds" in penalties and self.snug is self.wide:
+                # On a coarse grid, central differences stray by more than tight bounds allow.
+                volume = np.log(np.maximum(matrices.determinant(chain.map_gradient()), 1e-2))
             np.negative(strain, out=strain)  # the map runs against its velocity
             spent |= {"wall": strain, "bounds": -volume[None]}
             largest = self.snug.extent(np.einsum("i...,i...->...", strain, strain))[1] ** 0.5

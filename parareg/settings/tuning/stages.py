@@ -18,9 +18,9 @@ REFERENCE_CELLS = {2: 128, 3: 76}
 NEAR_REFERENCE = 0.8
 WORTH_REFINING, WORTH_REFINING_SHARE = 0.015, 0.1
 
-# What a level finds and leaves unmatched is noise, or detail that the images do not share, and the next
-# would chase it. So the weights grow with a power of that mismatch, beyond what alike images
-# leave. A slice leaves more than a volume, since structures pass through its plane.
+# What a level finds and leaves unmatched is noise, or detail that the images do not share, and
+# the next would chase it. So the weights grow with a power of that mismatch, beyond what alike
+# images leave. A slice leaves more than a volume, since structures pass through its plane.
 PLAIN_MISMATCH = {2: 0.23, 3: 0.035}
 MISMATCH_POWER = {2: 12, 3: 2}
 # They also grow where bending buys little: with the mismatch left per unit of the regulariser.
