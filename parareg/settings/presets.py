@@ -28,6 +28,7 @@ class Preset:
     # Factors on βv, since central differences miss the Jacobian of a sharp map.
     incompressible_beta_v: float = 3
     bounded_beta_v: float = 3
+    coarsest_cells: float = 19  # at the least; a staged flow can afford to start from blobs
     bounds_margin: float = 0.18  # of their range, for the gap between ∇·v and the exported field
 
 
@@ -110,7 +111,7 @@ _STAGED_FLAT = replace(
     lncc_beta_w=1.0,
     incompressible_beta_v=6,
     bounded_beta_v=1.5,
-    bounds_margin=0.3,
+    bounds_margin=0.33, coarsest_cells=8.5,
 )
 _STAGED_DEEP = replace(
     _DEEP,
@@ -118,9 +119,9 @@ _STAGED_DEEP = replace(
     max_iterations=15,
     variance_floor=5e-3,
     lncc_beta_v=2.0,
-    lncc_beta_w=0.7,
+    lncc_beta_w=1.0,
     bounded_beta_v=1,
-    bounds_margin=0.3,
+    bounds_margin=0.33, coarsest_cells=8.5,
 )
 CURRENT = replace(
     FIRST_RELEASE,

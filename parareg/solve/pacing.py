@@ -63,7 +63,7 @@ class Pacing:
             return None
         wanted = self._stiffness(stage, own)
         cheap = self.tiers[stage.level].cells < tuning.RESTART_CELLS[self._ndim]
-        if cheap and wanted >= tuning.WORTH_RESTARTING * stage.stiffness:
+        if cheap and stage.level and wanted >= tuning.WORTH_RESTARTING * stage.stiffness:
             return replace(stage, level=0, round=0, stiffness=wanted)
         # βv itself never rises, or a stage would spend itself on undoing the earlier ones.
         ratio = self.coarseness(stage.level) / self.coarseness(stage.level + 1)
@@ -88,15 +88,16 @@ class Pacing:
         return self.tiers[level].cells < tuning.CHEAP * tuning.REFERENCE_CELLS[self._ndim]
 
     def _stiffness(self, stage: Stage, own: Sequence[Gain]) -> float:
-        """The factor on the weights that a finished level asks for. The first shows too little."""
-        if not (self.settings.adaptive and stage.level):
-            return stage.stiffness
+        """The factor on the weights that a finished level asks for. The first show too little."""
         ndim, gain = self._ndim, own[-1]
-        mismatch = sqrt(max(own[0].mismatch_before * gain.mismatch_after, 0))
-        unmatched = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim])
-        wanted = unmatched ** tuning.MISMATCH_POWER[ndim]
-        if stage.level == 1 and stage.stiffness == 1 and gain.regularization > 0:
-            futility = gain.mismatch_after / gain.regularization / tuning.PLAIN_FUTILITY[ndim]
+        telling = [tier.cells > tuning.TELLING_CELLS for tier in self.tiers[: stage.level + 1]]
+        if not (self.settings.adaptive and telling[-1]):
+            return stage.stiffness
+        found, left = (max(each, 0) for each in (own[0].mismatch_before, gain.mismatch_after))
+        mismatch = found ** tuning.FOUND_SHARE[ndim] * left ** (1 - tuning.FOUND_SHARE[ndim])
+        wanted = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim]) ** tuning.MISMATCH_POWER[ndim]
+        if sum(telling) == 1 and stage.stiffness == 1 and gain.regularization > 0:
+            futility = left / gain.regularization / tuning.PLAIN_FUTILITY[ndim]
             wanted *= min(max(1, futility) ** 3, tuning.MOST_FOR_FUTILITY)
         return _rounded(min(max(wanted, stage.stiffness), tuning.MOST_STIFFENING[ndim]))
 

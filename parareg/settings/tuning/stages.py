@@ -21,8 +21,10 @@ WORTH_REFINING, WORTH_REFINING_SHARE = 0.015, 0.1
 # What a level finds and leaves unmatched is noise, or detail that the images do not share, and
 # the next would chase it. So the weights grow with a power of that mismatch, beyond what alike
 # images leave. A slice leaves more than a volume, since structures pass through its plane.
-PLAIN_MISMATCH = {2: 0.23, 3: 0.035}
-MISMATCH_POWER = {2: 12, 3: 2}
+PLAIN_MISMATCH = {2: 0.23, 3: 0.018}
+MISMATCH_POWER = {2: 12, 3: 3}
+FOUND_SHARE = {2: 0.5, 3: 0.0}  # a slice can be bent to match noise, so what it found counts too
+TELLING_CELLS = 28  # on fewer, any two images of one kind look alike
 # They also grow where bending buys little: with the mismatch left per unit of the regulariser.
 PLAIN_FUTILITY, MOST_FOR_FUTILITY = {2: 3.5, 3: 1.9}, 6.0
 # Two volumes of one kind always share their large shapes. Two sections may share hardly any.
