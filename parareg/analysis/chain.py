@@ -13,7 +13,8 @@ from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.sampler import Sampler
 
-_CFL = 2.0  # a displacement is far smoother than an image
+_CFL = 2.5  # a displacement is far smoother than an image,
+_ONE_STEP_RATE = 10.0  # and a single step of it cannot be unstable
 _GENTLE_RATE = 16.0  # up to here, a velocity's own grid resolves its whole map
 
 
@@ -93,11 +94,12 @@ class Chain:
     def _links_of(self, velocity: Array) -> tuple[tuple[Sampler, ...], float]:
         """RK2 to time ½, twice."""
         grid = self.grid
-        half = flow.displacement_at(grid, velocity, cfl=_CFL)
+        rate = transport_rate(grid, velocity)
+        half = flow.displacement_at(grid, velocity, cfl=_CFL if rate > _ONE_STEP_RATE else _ONE_STEP_RATE)
         reach = 2 * grid.largest(half)
         half = flow.in_cells_of(half, grid)
         link = Sampler.spline(grid, half)
-        if transport_rate(grid, velocity) > _GENTLE_RATE:
+        if rate > _GENTLE_RATE:
             return (link, link), reach
         for rows in grid.layout.row_chunks():
             halfway = lattice(grid.layout, np.eye(grid.ndim + 1), rows)

@@ -1,6 +1,7 @@
 """Diffeomorphic registration of 2D and 3D images. Run it alone, or under mpirun or srun."""
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -93,7 +94,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(words: list[str], comm: "Comm") -> int:
     from parareg.cli.launcher import check_launcher, thread_warning
 
+    gc.disable()  # imports make no garbage, and collecting among them slows the start
     parser = _parser(words[0])
+    gc.freeze()
+    gc.enable()
     try:
         if comm.rank == 0:
             args = parser.parse_args(words)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parareg.model.penalties import Term
+from parareg.model.penalties import Loading, Term
 from parareg.model.preconditioner import EdgeModel, EdgeTensor, Preconditioner
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
@@ -89,6 +89,7 @@ class Objective:
         """The objective along a ray. `origin` gives up its trajectory."""
         self.stepping.check(origin.rate)
         origin.release()
+        origin.rest()
         return Ray(self, origin, direction)
 
 
@@ -111,7 +112,7 @@ class Evaluation:
         if self.excursion > _HOPELESS:
             self.value = self.excursion = inf
             return
-        self.loads = [term.at(grid, velocity) for term in objective.penalties]
+        self._loads: list[Loading] | None = None
         self.regularization = objective.inner(x, objective.sobolev(x)) / 2
         self.regularization += sum(load.value for load in self.loads)
         if objective.past:
@@ -123,6 +124,19 @@ class Evaluation:
     def release(self) -> None:
         """Drop the trajectories, and with them the Hessian. A gradient already computed stays."""
         self._tracks = []
+
+    def rest(self) -> None:
+        """Drop what the penalties can compute again, to make room for another point."""
+        self._loads = None
+        vars(self).pop("_preconditioner", None)
+
+    @property
+    def loads(self) -> list[Loading]:
+        """The terms that need no transport."""
+        if self._loads is None:
+            grid = self._objective.grid
+            self._loads = [term.at(grid, self.velocity) for term in self._objective.penalties]
+        return self._loads
 
     @cached_property
     def gradient(self) -> Array:

@@ -1,5 +1,6 @@
 """Energies ∫ φ(|Lv + offset|²) of the velocity's first derivatives: shear, TV and the walls."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -46,7 +47,7 @@ class Rates:
                 grid.lines.derivative(velocity[component], axis, total=rate, scale=weight)
         return rates
 
-    def add_transpose(self, grid: Grid, stress: Array, force: Array) -> None:
+    def add_transpose(self, grid: Grid, stress: Iterable[Array], force: Array) -> None:
         """Add Lᵀ `stress` to `force`. Collective."""
         for entry, row in zip(stress, self.rows, strict=True):
             for weight, component, axis in row:
@@ -219,7 +220,8 @@ class Load:
     def add_force(self, force: Array) -> None:
         """Add the energy's gradient to `force`."""
         if self._active:
-            self.penalty.rates.add_transpose(self._grid, self.stress(), force)
+            stress = (self._viscosity * rate for rate in self._rates)  # one at a time
+            self.penalty.rates.add_transpose(self._grid, stress, force)
 
     def add_curvature(self, direction: Array, force: Array, *, exact: bool = True) -> None:
         """Add the second derivative times `direction` to `force`.

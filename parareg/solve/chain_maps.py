@@ -56,7 +56,7 @@ class ChainMaps:
         """From the moving image's grid to fixed points, by the stages' inverses in reverse."""
         grid = self.chain.grid
         box, back = self._geometry(grid).matrix, chained(self.stages, grid, inverse=True)
-        stages = inv(self.linear @ box), partial(self._faded, back, 2), box
+        stages = inv(self.linear @ box), partial(self._faded, back, 1), box
         return Mapping.tabulated(grid.comm, moving, inv(self.linear), stages)
 
     def on_solve_grids(self) -> dict[str, Placed]:
@@ -110,27 +110,27 @@ class ChainMaps:
         The fade belongs to the fixed point, which the inverse finds by a few `corrections`.
         """
         grid, listed = chain.grid, points.reshape(len(points), points.size // len(points))
-        sizes = np.c_[list(grid.shape)]
-        slack = np.c_[list(self.chain.reach / np.array(grid.spacing))] * bool(corrections)
-        rim = np.zeros(0, np.intp)
-        if any(self.domain.margins) and listed.size:
-            beyond = [
-                np.abs(index - (size - 1) / 2) > size / 2 - near
-                for index, size, near in zip(listed, sizes, slack, strict=True)
-                if index.min() < near - 0.5 or index.max() > size - 0.5 - near
-            ]
-            rim = np.flatnonzero(np.logical_or.reduce(beyond)) if beyond else rim
-        start = listed[:, rim].astype(np.float32)
+        if not any(self.domain.margins):
+            return chain(points)
+        start = listed.astype(np.float32)
         chain(listed)
+        sizes, beyond = np.c_[list(grid.shape)], np.zeros(start.shape[1], bool)
+        for ends in (start, listed)[: 1 + bool(corrections)]:
+            for index, size in zip(ends, grid.shape, strict=True):
+                if index.size and (index.min() < -0.5 or index.max() > size - 0.5):
+                    beyond |= (index < -0.5) | (index > size - 0.5)
+        rim = np.flatnonzero(beyond)
+        start = start.take(rim, axis=1)
         width = max(
             tuning.FADE_SHARE * max(grid.lengths), tuning.FADE_PER_DISPLACEMENT * self.chain.reach
         )
         cells = np.c_[list(width / np.array(grid.spacing))].astype(np.float32)
         half = (sizes / 2).astype(np.float32)
-        step, end = listed[:, rim].astype(np.float32) - start, start
+        step, end = listed.take(rim, axis=1).astype(np.float32) - start, start
         for _ in range(1 + corrections):
             t = np.clip((np.abs(end + 0.5 - half) - half) / cells, 0, 1)
             lost = step * (1 - np.prod(1 - t * t * (3 - 2 * t), axis=0))
             end = start + step - lost
-        listed[:, rim] -= lost
+        for index, part in zip(listed, lost, strict=True):
+            index[rim] -= part
         return points

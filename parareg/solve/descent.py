@@ -1,5 +1,6 @@
 """One optimisation of one velocity, an iteration at a time: what both flows are made of."""
 
+from parareg.spectral.band import Band
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from math import isfinite, sqrt
@@ -28,6 +29,7 @@ class Descent:
     progress: Progress
     unknowns: Unknowns
     levels: int
+    band: Band | None = None  # over which L-BFGS keeps its pairs
 
     def run(
         self, fewest: int, most: int, is_lost: Callable[[int], bool] = lambda _: False
@@ -69,7 +71,7 @@ class Descent:
             self.progress.stepping.check(point.rate, blew_up=True)
             raise RunError("the transport is unstable at any time step; raise --beta-v")
         if self.settings.optimizer == "lbfgs":
-            return LBFGS(self.objective, point, self.unknowns.pairs)
+            return LBFGS(self.objective, point, self.unknowns.pairs, self.band)
         return NewtonKrylov(self.objective, point, self.level.at_rest[1] or 1.0)
 
     def _on_plateau(self) -> bool:

@@ -44,9 +44,10 @@ class Pacing:
         """A stage's share of its level's iterations."""
         most, each = self.settings.max_iterations, tuning.STAGE_ITERATIONS
         if stage.level and not self._is_cheap(stage.level):
-            # Bounds need a second stage, with the first one's multipliers.
-            finest = stage.level == len(self.tiers) - 1 and not stage.divergence_bounds
-            share = tuning.FINEST_SHARE if finest else tuning.COSTLY_SHARE
+            finest = stage.level == len(self.tiers) - 1
+            share = tuning.FINEST_SHARE if finest else tuning.COSTLY_SHARE[self._ndim]
+            if stage.divergence_bounds:
+                share = tuning.BOUNDED_SHARE
             most = max(min(most, each), round(share * most))
         return min(each, most - each * stage.round)
 
@@ -59,12 +60,12 @@ class Pacing:
         owed = len(self.tiers) == 1 or (stage.divergence_bounds and not stage.round)
         if self.iteration_limit(again) > 0 and (gaining or owed):
             return again
-        if stage.level + 1 == len(self.tiers) or not self._worth_refining(stage, own):
-            return None
         wanted = self._stiffness(stage, own)
         cheap = self.tiers[stage.level].cells < tuning.RESTART_CELLS[self._ndim]
         if cheap and stage.level and wanted >= tuning.WORTH_RESTARTING * stage.stiffness:
             return replace(stage, level=0, round=0, stiffness=wanted)
+        if stage.level + 1 == len(self.tiers) or not self._worth_refining(stage, own):
+            return None
         # βv itself never rises, or a stage would spend itself on undoing the earlier ones.
         ratio = self.coarseness(stage.level) / self.coarseness(stage.level + 1)
         most = _rounded(stage.stiffness * stiffening(self.settings.regularizer, ratio))
@@ -85,7 +86,7 @@ class Pacing:
         return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_REFINING_SHARE * before)
 
     def _is_cheap(self, level: int) -> bool:
-        return self.tiers[level].cells < tuning.CHEAP * tuning.REFERENCE_CELLS[self._ndim]
+        return self.coarseness(level) > 1 / tuning.CHEAP[self._ndim]
 
     def _stiffness(self, stage: Stage, own: Sequence[Gain]) -> float:
         """The factor on the weights that a finished level asks for. The first show too little."""
@@ -98,7 +99,7 @@ class Pacing:
         wanted = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim]) ** tuning.MISMATCH_POWER[ndim]
         if sum(telling) == 1 and stage.stiffness == 1 and gain.regularization > 0:
             futility = left / gain.regularization / tuning.PLAIN_FUTILITY[ndim]
-            wanted *= min(max(1, futility) ** 3, tuning.MOST_FOR_FUTILITY)
+            wanted *= min(max(1, futility) ** 4, tuning.MOST_FOR_FUTILITY)
         return _rounded(min(max(wanted, stage.stiffness), tuning.MOST_STIFFENING[ndim]))
 
 

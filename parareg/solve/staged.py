@@ -72,7 +72,7 @@ class StagedSolver:
         self._storage = Storage(maker.snug, self._budget.capacity(maker.snug))
         self._replay()
         if isinstance(start, Saved):
-            self.unknowns = Unknowns.restored(start, maker.snug)
+            self.unknowns = Unknowns.restored(start, maker.snug, maker.band)
         self._resumed_from = len(self.progress.history)
         self.outcome = Outcome(StopReason.LINEAR_ONLY, settings.beta_v)
 
@@ -104,7 +104,7 @@ class StagedSolver:
             "gains": list(map(asdict, self._gains)),
             "stages": [stage.grid.shape for stage in self._stages],
         }
-        fields = unknowns.fields(self._maker.snug) | {
+        fields = unknowns.fields(self._maker.snug, self._maker.band) | {
             f"optimizer/stage_{i}": Field(grid.layout, velocity)
             for i, (grid, velocity) in enumerate(self._stages)
         }
@@ -187,7 +187,7 @@ class StagedSolver:
         with self._solving():
             objective = maker.objective(self._chain, self._total, progress, unknowns, self._storage)
         levels = len(self._plan.tiers)
-        descent = Descent(maker.level, objective, self._settings, progress, unknowns, levels)
+        descent = Descent(maker.level, objective, self._settings, progress, unknowns, levels, maker.band)
         most = self._pacing.iteration_limit(progress.stage)
         return descent.run(min(1, most), most)
 

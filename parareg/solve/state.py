@@ -1,5 +1,6 @@
 """All that a solve must remember to go on: what a checkpoint holds."""
 
+from parareg.spectral.band import Band
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -97,11 +98,11 @@ class Unknowns:
     best_modes: Array | None = None
     pairs: list[tuple[Array, Array]] = field(default_factory=list)  # L-BFGS's memory
 
-    def fields(self, grid: Grid) -> dict[str, Field]:
+    def fields(self, grid: Grid, band: Band | None = None) -> dict[str, Field]:
         """Those that there are, by their names in a checkpoint."""
         modes = {"modes": self.modes, "best_modes": self.best_modes}
         for index, pair in enumerate(self.pairs):
-            modes[f"step_{index}"], modes[f"gradient_change_{index}"] = pair
+            modes[f"step_{index}"], modes[f"gradient_change_{index}"] = map(band.unpack, pair) if band else pair
         values = {name: getattr(self, name) for name in _VALUES}
         return {
             f"optimizer/{name}": Field(layout, block)
@@ -111,7 +112,7 @@ class Unknowns:
         }
 
     @classmethod
-    def restored(cls, saved: "Saved", grid: Grid) -> "Unknowns":
+    def restored(cls, saved: "Saved", grid: Grid, band: Band | None = None) -> "Unknowns":
         """The inverse of `fields`. Collective."""
 
         def modes(name: str) -> Array:
@@ -121,10 +122,13 @@ class Unknowns:
             stored = f"optimizer/{name}" in saved.names
             return saved.field(f"optimizer/{name}", layout).values if stored else None
 
+        def packed(name: str) -> Array:
+            return band.pack(modes(name)) if band else modes(name)
+
         count = saved.state["pairs"]
         return cls(
             modes("modes"),
-            pairs=[(modes(f"step_{i}"), modes(f"gradient_change_{i}")) for i in range(count)],
+            pairs=[(packed(f"step_{i}"), packed(f"gradient_change_{i}")) for i in range(count)],
             best_modes=optional("best_modes", grid.mode_layout),
             **{name: optional(name, grid.layout) for name in _VALUES},
         )

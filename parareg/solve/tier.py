@@ -1,5 +1,6 @@
 """One level of a staged flow: its grids, its images, and the problem of each stage on it."""
 
+from parareg.spectral.band import Band
 from parareg.analysis import matrices
 from collections.abc import Sequence
 from dataclasses import replace
@@ -51,6 +52,8 @@ class StageMaker:
             for drive in drives
         ]
         self.level = Level(self.snug, pairs, settings, coarseness)
+        smooth = settings.regularizer in tuning.BANDED and not settings.constants.as_given
+        self.band = Band(self.snug, tuning.BAND) if smooth else None
 
     def objective(
         self, chain: Chain, total: Array, progress: Progress, unknowns: Unknowns, storage: Storage

@@ -13,8 +13,8 @@ from support.fields import order, waves
 from support.images import QUICK, small_pair
 
 
-def textured(size, seed=0):
-    noise = gaussian_filter(np.random.default_rng(seed).normal(size=(size, size)), 2.5)
+def textured(size, seed=0, grain=2.5):
+    noise = gaussian_filter(np.random.default_rng(seed).normal(size=(size, size)), grain)
     radius = np.hypot(*(np.indices(noise.shape) + 0.5) / size - 0.5)
     return np.clip((0.4 - radius) * size / 2, 0, 1) * (0.6 + 0.35 * np.tanh(noise / noise.std()))
 
@@ -74,7 +74,7 @@ def test_taylor_order_of_a_stage_that_follows_others(options, monkeypatch):
 
 
 def test_a_large_flow_is_recovered_in_few_time_steps_and_undone_by_the_inverse():
-    moving, truth = textured(128), 3 * known_flow((128, 128))
+    moving, truth = textured(128) + textured(128, seed=1, grain=8), 3 * known_flow((128, 128))
     fixed = map_coordinates(moving, np.indices(moving.shape) + truth)
     result, inside = parareg.register(fixed, moving, align="none"), fixed > 0.1
     assert np.linalg.norm(truth, axis=0)[inside].max() > 15
@@ -114,8 +114,8 @@ def test_the_stored_stages_are_the_map_and_the_gap_is_the_velocitys(flow):
 
 
 def test_unlike_images_get_a_stiffer_map_unless_the_weight_is_given():
-    fixed = textured(96)
-    alike, unlike = np.roll(fixed, 2, axis=0), 0.3 * fixed + 0.7 * textured(96, seed=1)
+    fixed = textured(96, grain=1.0)
+    alike, unlike = np.roll(fixed, 2, axis=0), textured(96, seed=1, grain=1.0)
     chosen = [
         parareg.register(fixed, moving, align="none", **given).summary["chosen_stiffness"]
         for moving, given in ((alike, {"metric": "lncc"}), (unlike, {"metric": "lncc"}), (unlike, {"beta_v": 1e-4}))
@@ -187,7 +187,7 @@ def test_snug_boxes_and_bounds_give_one_ranks_map(comm, bounds):
 @pytest.mark.usefixtures("folder")
 @pytest.mark.parametrize("stop", [3, 5, 12, 27], ids=lambda count: f"after-{count}")
 def test_a_run_that_stops_within_a_stage_or_between_two_ends_the_same(stop):
-    images, rows = (textured(96), 0.4 * textured(96) + 0.6 * textured(96, seed=1)), []
+    images, rows = [textured(96, seed, grain=1.0) for seed in (0, 1)], []
     options = {"align": "none", "precision": "double", "no_export": True, "metric": "lncc"}
     expected = parareg.register(*images, **options)
     with pytest.raises(parareg.StoppedError):

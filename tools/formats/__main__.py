@@ -18,8 +18,9 @@ SHAPES = {"flat": (22, 18), "deep": (10, 9, 8)}
 STOPPED_AFTER = 3
 STOPPED: dict[str, dict[str, Any]] = {
     "lbfgs": {},
-    "gauss-newton": {"optimizer": "gauss-newton"},
-    "newton": {"optimizer": "newton"},
+    # In single precision, hundreds of CG steps would make the answer depend on the processor.
+    "gauss-newton": {"optimizer": "gauss-newton", "precision": "double"},
+    "newton": {"optimizer": "newton", "precision": "double"},
     "bounds": {"jacobian_bounds": [0.9, 1.1]},
     "shear": {"regularizer": "shear", "nu": 3.0},
     "paper": {"preset": "paper", "max_iterations": 6},

@@ -5,11 +5,14 @@ from parareg.model.preconditioner import EdgeModel
 STAGE_ITERATIONS = 5  # two short stages beat a long one, whose time steps grow with its velocity
 # Shares of the iterations, for levels that cost much, and for the finest. Both start near their
 # answers. A level costs little below a share of the reference.
-CHEAP = 0.55
-COSTLY_SHARE, FINEST_SHARE = 2 / 3, 1 / 3
+CHEAP = {2: 0.25, 3: 0.55}
+COSTLY_SHARE, FINEST_SHARE = {2: 1 / 3, 3: 2 / 3}, 1 / 3  # on a slice, more would overfit
+BOUNDED_SHARE = 2 / 3  # bounds need a second stage, with the first one's multipliers
 ANOTHER_STAGE = 0.07  # a level goes on while its last stage has removed this share of the mismatch
 # A stage moves its image little, so its edges are found once, and two inner steps serve.
 EDGES = EdgeModel(samples_in_time=1, share=0.35, damping=0.1, tolerance=0.2, iterations=2)
+# These regularisers leave the shortest waves to the preconditioner, so L-BFGS need not keep them.
+BANDED, BAND = ("h2", "h3"), 0.75
 
 # βv is meant for this many cells along the foreground. Coarser levels get the same stiffness per
 # cell. From about here on, a level must earn the next, by removing so much mismatch, and such a
