@@ -95,7 +95,9 @@ class Chain:
         """RK2 to time ½, twice."""
         grid = self.grid
         rate = transport_rate(grid, velocity)
-        half = flow.displacement_at(grid, velocity, cfl=_CFL if rate > _ONE_STEP_RATE else _ONE_STEP_RATE)
+        half = flow.displacement_at(
+            grid, velocity, cfl=_CFL if rate > _ONE_STEP_RATE else _ONE_STEP_RATE
+        )
         reach = 2 * grid.largest(half)
         half = flow.in_cells_of(half, grid)
         link = Sampler.spline(grid, half)

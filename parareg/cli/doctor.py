@@ -6,6 +6,7 @@ import platform
 import shutil
 import subprocess
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -62,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         findings.append(Finding("problem", "MPI", str(error).splitlines()[0], remedy))
     else:
         comm, rank = WORLD, WORLD.rank
-        own = [*_launch(comm), _transforms(), _hdf5()]
+        own = [*_launch(comm), _transforms(), *_loops(), _hdf5()]
         findings += dict.fromkeys(each for theirs in comm.allgather(own) for each in theirs)
     findings += [
         _package(name, module, f"pip install {name}") for name, module in _PACKAGES.items()
@@ -154,6 +155,12 @@ def _transforms() -> Finding:
             "problem", "kernels", str(error), "install parareg with pip, which compiles them"
         )
     return finding
+
+
+def _loops() -> Iterator[Finding]:
+    with suppress(ImportError):  # which `_transforms` reports
+        instructions = import_module("parareg.spectral.pointwise").INSTRUCTIONS
+        yield Finding("ok", "loops", f"with {instructions} instructions")
 
 
 def _hdf5() -> Finding:

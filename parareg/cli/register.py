@@ -1,7 +1,7 @@
 """Find the smooth, invertible map that carries MOVING onto FIXED.
 
-Images may be NIfTI, MGZ, PNG, JPEG, TIFF, .npy or file.h5:/dataset; with SimpleITK also NRRD,
-MetaImage or a DICOM folder. They need not share a grid, nor be aligned.
+Images may be NIfTI, DICOM, TIFF, OME-Zarr, MGZ, NRRD, MetaImage, PNG, JPEG, .npy or
+file.h5:/dataset; 'parareg info' shows how one is read. They need not share a grid, nor be aligned.
 """
 
 import argparse

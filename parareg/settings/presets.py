@@ -28,6 +28,7 @@ class Preset:
     # Factors on βv, since central differences miss the Jacobian of a sharp map.
     incompressible_beta_v: float = 3
     bounded_beta_v: float = 3
+    coarsest_cells: float = 19  # at the least. Fewer show only blobs, which a slice often needs
     bounds_margin: float = 0.18  # of their range, for the gap between ∇·v and the exported field
 
 
@@ -100,7 +101,19 @@ FIRST_RELEASE = Defaults(
 )
 # Short stages converge further, so they need more stiffness. The higher floor keeps faint
 # texture, which is mostly noise, from pulling as hard as an edge.
-_STAGED_FLAT = replace(_FLAT, most_cells=2**31, max_iterations=15, variance_floor=5e-3, smoothing=0.3, lncc_beta_v=1.25, lncc_beta_w=0.75, incompressible_beta_v=8, bounded_beta_v=2, bounds_margin=0.33)
+_STAGED_FLAT = replace(
+    _FLAT,
+    most_cells=2**31,
+    max_iterations=15,
+    variance_floor=5e-3,
+    smoothing=0.3,
+    lncc_beta_v=1.25,
+    lncc_beta_w=0.75,
+    incompressible_beta_v=8,
+    bounded_beta_v=2,
+    coarsest_cells=12.5,
+    bounds_margin=0.33,
+)
 _STAGED_DEEP = replace(
     _DEEP,
     most_cells=2**31,

@@ -1,6 +1,5 @@
 """One optimisation of one velocity, an iteration at a time: what both flows are made of."""
 
-from parareg.spectral.band import Band
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from math import isfinite, sqrt
@@ -17,6 +16,7 @@ from parareg.settings.options import Settings
 from parareg.settings.tuning import solver as tuning
 from parareg.solve.level import Level
 from parareg.solve.state import Iteration, Outcome, Progress, Unknowns
+from parareg.spectral.band import Band
 
 
 @dataclass(frozen=True)

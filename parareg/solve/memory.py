@@ -7,24 +7,40 @@ from parareg.errors import InputError
 from parareg.model.tape import fewest_states
 from parareg.optimize.lbfgs import MEMORY
 from parareg.prepare.pair import Pair
-from parareg.prepare.tiers import Staging
+from parareg.prepare.tiers import Staging, Tier
 from parareg.settings.options import Settings
 from parareg.settings.request import Request
+from parareg.settings.tuning.stages import BANDED, STAGE_ITERATIONS
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
 from parareg.spectral.machine import GB, available_bytes
 from parareg.spectral.ranks import Comm
 
+_STAGE_STEPS = 16  # few stages take more
 START_UP_BYTES = 110e6  # Python, the libraries, MPI and cache-sized work arrays
 
 
 def working_blocks(ndim: int, settings: Settings) -> int:
     """The scalar blocks that a level's solve holds besides its trajectory, a checkpoint's too."""
-    vectors = 12 + (2 * MEMORY + 2 if settings.optimizer == "lbfgs" else 7)
+    pairs = (
+        MEMORY
+        if settings.flow == "stationary"
+        else 0
+        if settings.regularizer in BANDED
+        else STAGE_ITERATIONS
+    )
+    vectors = 12 + (2 * pairs + 2 if settings.optimizer == "lbfgs" else 7)
     tensors = ndim * (ndim + 1) // 2
     penalties = bool(settings.strain_limit) + (settings.regularizer in ("shear", "tv"))
     scalars = 22 + (10 if settings.jacobian_bounds else 0)
     return ndim * vectors + 2 * tensors + penalties * 3 * (tensors + 2) + scalars
+
+
+def beside_bytes(plan: Staging, tier: Tier, moving: Shape, settings: Settings) -> float:
+    """What a staged solve holds besides its stage, summed over the ranks."""
+    voxels = prod(plan.domain.image.shape) + prod(moving)  # the scans and their foregrounds
+    wide = (4 + 5 * len(moving)) * prod(tier.wide)  # the images, the stages, their sum and map
+    return (wide + 1.25 * voxels) * settings.dtype.itemsize
 
 
 def image_bytes(fixed: Shape, moving: Shape, box: Shape, itemsize: int) -> float:
@@ -49,24 +65,31 @@ class Budget:
         """The user's budget, or else the machine's. Collective."""
         return cls(limit_of(settings.memory, comm), settings)
 
-    def capacity(self, grid: Grid) -> float:
-        """The blocks of `grid` that are left for a trajectory."""
+    def capacity(self, grid: Grid, beside: float = 0) -> float:
+        """The blocks of `grid` that are left for a trajectory, if the ranks hold more `beside`."""
         block = prod(side.stop for side in grid.layout.box_of(0)) * grid.dtype.itemsize
-        return (self.limit - START_UP_BYTES) / block - working_blocks(grid.ndim, self.settings)
+        room = self.limit - START_UP_BYTES - beside / grid.comm.size
+        return room / block - working_blocks(grid.ndim, self.settings)
 
     def fitted(self, plan: Staging, moving: Shape, ranks: int, *, exact: bool) -> Staging:
         """The plan less the levels that do not fit; refused if it must stay `exact`."""
         domain, tiers = plan.domain, plan.tiers
         images = image_bytes(domain.image.shape, moving, domain.shape, self.settings.dtype.itemsize)
         room = (self.limit - START_UP_BYTES) * ranks
-        while len(tiers) > 1 and not exact and self.solve_bytes(tiers[-1].wide) > room:
+
+        def needs(tier: Tier) -> float:
+            return self.solve_bytes(tier.shape) + beside_bytes(plan, tier, moving, self.settings)
+
+        while len(tiers) > 1 and not exact and needs(tiers[-1]) > room:
             tiers = tiers[:-1]
-        require_memory(self.limit, max(images, self.solve_bytes(tiers[-1].wide)), ranks)
+        require_memory(self.limit, max(images, needs(tiers[-1])), ranks)
         return Staging(domain, tiers)
 
     def solve_bytes(self, shape: Shape) -> float:
         """The least that a solve on a grid takes, summed over the ranks."""
         steps = self.settings.time_steps or max(shape) // 2  # motion of a tenth of the box
+        if self.settings.flow == "staged":
+            steps = min(steps, _STAGE_STEPS)
         tapes = 3 if self.settings.optimizer == "newton" else 1
         blocks = working_blocks(len(shape), self.settings)
         blocks += tapes * (fewest_states(steps) + 2 * len(shape))

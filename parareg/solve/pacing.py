@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import sqrt
 
 from parareg.prepare.tiers import Tier
 from parareg.settings.options import Settings

@@ -20,7 +20,7 @@ from parareg.solve.chain_maps import ChainMaps, StageVelocity
 from parareg.solve.descent import Descent
 from parareg.solve.guides import Springs, drives_on
 from parareg.solve.maps import marks_outside, modes_of_stored
-from parareg.solve.memory import Budget
+from parareg.solve.memory import Budget, beside_bytes
 from parareg.solve.pacing import Gain, Pacing
 from parareg.solve.repair import relaxed
 from parareg.solve.schedule import Stage
@@ -69,7 +69,7 @@ class StagedSolver:
             self._stages = [self._taken_over(stored) for stored in start]
         self._taken = start.state["taken"] if isinstance(start, Saved) else len(start)
         self._maker = maker = self._enter_level()
-        self._storage = Storage(maker.snug, self._budget.capacity(maker.snug))
+        self._storage = self._room()
         self._replay()
         if isinstance(start, Saved):
             self.unknowns = Unknowns.restored(start, maker.snug, maker.band)
@@ -182,12 +182,19 @@ class StagedSolver:
         coarseness = self._pacing.coarseness(stage.level)
         return StageMaker(tier, (wide, snug), drives, springs, settings, coarseness)
 
+    def _room(self) -> Storage:
+        snug, moving = self._maker.snug, self._aligned.prepared.moving.geometry.shape
+        beside = beside_bytes(self._plan, self._maker.tier, moving, self._settings)
+        return Storage(snug, self._budget.capacity(snug, beside))
+
     def _descend(self) -> Generator[Iteration, None, Outcome]:
         maker, progress, unknowns = self._maker, self.progress, self.unknowns
         with self._solving():
             objective = maker.objective(self._chain, self._total, progress, unknowns, self._storage)
         levels = len(self._plan.tiers)
-        descent = Descent(maker.level, objective, self._settings, progress, unknowns, levels, maker.band)
+        descent = Descent(
+            maker.level, objective, self._settings, progress, unknowns, levels, maker.band
+        )
         most = self._pacing.iteration_limit(progress.stage)
         return descent.run(min(1, most), most)
 
@@ -250,7 +257,7 @@ class StagedSolver:
             return
         del self._maker, self._storage
         self._maker = maker = self._enter_level()
-        self._storage = Storage(maker.snug, self._budget.capacity(maker.snug))
+        self._storage = self._room()
         if again:
             self._stages, self._gains = self._stages[: self._taken], []
             self._replay()

@@ -1,6 +1,5 @@
 """All that a solve must remember to go on: what a checkpoint holds."""
 
-from parareg.spectral.band import Band
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -10,6 +9,7 @@ from parareg.model.objective import Work
 from parareg.model.stepping import Stepping
 from parareg.optimize.problem import StopReason
 from parareg.solve.schedule import Stage, Trial
+from parareg.spectral.band import Band
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
@@ -102,7 +102,9 @@ class Unknowns:
         """Those that there are, by their names in a checkpoint."""
         modes = {"modes": self.modes, "best_modes": self.best_modes}
         for index, pair in enumerate(self.pairs):
-            modes[f"step_{index}"], modes[f"gradient_change_{index}"] = map(band.unpack, pair) if band else pair
+            modes[f"step_{index}"], modes[f"gradient_change_{index}"] = (
+                map(band.unpack, pair) if band else pair
+            )
         values = {name: getattr(self, name) for name in _VALUES}
         return {
             f"optimizer/{name}": Field(layout, block)

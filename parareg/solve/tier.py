@@ -1,12 +1,11 @@
 """One level of a staged flow: its grids, its images, and the problem of each stage on it."""
 
-from parareg.spectral.band import Band
-from parareg.analysis import matrices
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from parareg.analysis import matrices
 from parareg.analysis.chain import Chain
 from parareg.analysis.strain import logarithmic_strain
 from parareg.model.objective import Objective, Past
@@ -22,6 +21,7 @@ from parareg.solve.guides import Drive, Springs
 from parareg.solve.level import Comparison, Level, joint_weight
 from parareg.solve.schedule import Stage
 from parareg.solve.state import Progress, Unknowns
+from parareg.spectral.band import Band
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.sampler import Sampler
@@ -109,7 +109,12 @@ class StageMaker:
         return Past(energy, self.level.admissible(pull))
 
     def _following(
-        self, penalties: dict[str, Penalty], stage: Stage, chain: Chain, displacement: Array, total: Array
+        self,
+        penalties: dict[str, Penalty],
+        stage: Stage,
+        chain: Chain,
+        displacement: Array,
+        total: Array,
     ) -> list[Penalty]:
         """The penalties, each offset by what the earlier stages have spent of its measure.
 

@@ -1,8 +1,8 @@
-from parareg.model.anchors import Anchors
 import numpy as np
 import pytest
 
 from parareg.model import penalties
+from parareg.model.anchors import Anchors
 from parareg.model.distances import LocalCorrelation, SquaredDifferences
 from parareg.model.mutual_information import MutualInformation
 from parareg.model.objective import Objective
@@ -152,7 +152,10 @@ def test_round_off_in_a_wide_hole_of_the_weight_does_not_reach_local_correlation
 def test_taylor_orders_with_two_channels_and_landmarks(grid, curved):
     objective, x, direction, _ = problem(grid, exact_hessian=True)
     fixed, moving = (0.5 + 0.4 * waves(grid, seed) for seed in (7, 8))
-    objective.channels = [*objective.channels, Channel(moving, DISTANCES["lncc"](grid, fixed, None), 0.3)]
+    objective.channels = [
+        *objective.channels,
+        Channel(moving, DISTANCES["lncc"](grid, fixed, None), 0.3),
+    ]
     places, wanted = np.random.default_rng(1).uniform(-1, 9, (2, grid.ndim, 6))
     objective.penalties = [Anchors(grid, places, wanted / 9, 0.5)]
     assert taylor_order(objective, x, direction, curved=curved) > 1.95 + curved

@@ -76,10 +76,11 @@ def test_taylor_order_of_a_stage_that_follows_others(options, monkeypatch):
 def test_a_large_flow_is_recovered_in_few_time_steps_and_undone_by_the_inverse():
     moving, truth = textured(128) + textured(128, seed=1, grain=8), 3 * known_flow((128, 128))
     fixed = map_coordinates(moving, np.indices(moving.shape) + truth)
-    result, inside = parareg.register(fixed, moving, align="none"), fixed > 0.1
+    result, inside = parareg.register(fixed, moving, align="none", metric="lncc"), fixed > 0.1
     assert np.linalg.norm(truth, axis=0)[inside].max() > 15
     assert np.linalg.norm(result.displacement - truth, axis=0)[inside].mean() < 0.5
-    assert max(row["time_steps"] for row in result.history) < 12
+    # One velocity would take π / 1.7 steps for each voxel of the largest displacement.
+    assert result.summary["time_steps"] < 15 * np.pi / 1.7 / 2
     voxels = np.argwhere(np.ones_like(inside)).astype(float)
     back = result.warp_points(result.warp_points(voxels[inside.ravel()], inverse=True))
     assert np.linalg.norm(back - voxels[inside.ravel()], axis=1).mean() < 0.1
@@ -114,11 +115,15 @@ def test_the_stored_stages_are_the_map_and_the_gap_is_the_velocitys(flow):
 
 
 def test_unlike_images_get_a_stiffer_map_unless_the_weight_is_given():
-    fixed = textured(96, grain=1.0)
-    alike, unlike = np.roll(fixed, 2, axis=0), textured(96, seed=1, grain=1.0)
+    fixed = textured(160, grain=1.0)
+    alike, unlike = np.roll(fixed, 2, axis=0), textured(160, seed=1, grain=1.0)
     chosen = [
         parareg.register(fixed, moving, align="none", **given).summary["chosen_stiffness"]
-        for moving, given in ((alike, {"metric": "lncc"}), (unlike, {"metric": "lncc"}), (unlike, {"beta_v": 1e-4}))
+        for moving, given in (
+            (alike, {"metric": "lncc"}),
+            (unlike, {"metric": "lncc"}),
+            (unlike, {"beta_v": 1e-4}),
+        )
     ]
     assert chosen[1] > 10
     assert chosen[0] < chosen[1] / 4
@@ -160,7 +165,13 @@ def test_landmarks_pull_where_the_images_say_nothing():
     for flow in ("staged", "stationary"):
         pulled, left = (
             parareg.register(
-                disc, disc, align="none", flow=flow, fixed_points=guides, moving_points=wanted, points_weight=weight
+                disc,
+                disc,
+                align="none",
+                flow=flow,
+                fixed_points=guides,
+                moving_points=wanted,
+                points_weight=weight,
             ).warp_points(guides, inverse=True)
             for weight in (1, 0)
         )
@@ -181,17 +192,21 @@ def test_snug_boxes_and_bounds_give_one_ranks_map(comm, bounds):
     assert shared.history[-1]["shape"] != shared.summary["solve_shape"]
     if comm.rank == 0:
         alone = parareg.register(pair.fixed, moving, comm=MPI.COMM_SELF, **options)
-        np.testing.assert_allclose(found, (alone.displacement, alone.inverse_displacement), atol=1e-4)
+        np.testing.assert_allclose(
+            found, (alone.displacement, alone.inverse_displacement), atol=1e-4
+        )
 
 
 @pytest.mark.usefixtures("folder")
-@pytest.mark.parametrize("stop", [3, 5, 12, 27], ids=lambda count: f"after-{count}")
+@pytest.mark.parametrize("stop", [3, 5, 56], ids=lambda count: f"after-{count}")
 def test_a_run_that_stops_within_a_stage_or_between_two_ends_the_same(stop):
-    images, rows = [textured(96, seed, grain=1.0) for seed in (0, 1)], []
+    images, rows = [textured(160, seed, grain=1.0) for seed in (0, 1)], []
     options = {"align": "none", "precision": "double", "no_export": True, "metric": "lncc"}
     expected = parareg.register(*images, **options)
     with pytest.raises(parareg.StoppedError):
-        parareg.register(*images, output="out", callback=rows.append, stop=lambda: len(rows) == stop, **options)
+        parareg.register(
+            *images, output="out", callback=rows.append, stop=lambda: len(rows) == stop, **options
+        )
     with h5py.File("out/checkpoint.h5", locking=False) as file:
         assert file.keys() >= {"stages", "velocity", "deformation_gradient"}
     resumed = parareg.register(*images, output="out", resume=True)

@@ -6,7 +6,6 @@ EMPTY_MARGIN, CUT_MARGIN = 0.04, 0.12
 FEWEST_MARGIN_CELLS = 3  # a shorter fade would ring
 FADE_SHARE = 0.6  # of a margin; the rest is plain background
 FEWEST_CELLS = 8  # along any axis: fewer hold no wave but the longest
-COARSEST_CELLS = 19  # along the foreground, at the least: fewer show only an outline
 LEVEL_RATIO = 1.5  # a level then starts within a cell or two of its answer
 FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work that they share
 
