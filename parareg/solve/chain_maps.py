@@ -87,7 +87,7 @@ class ChainMaps:
             gradient[:, :, rows] = matrices.inverse(gradient[:, :, rows])
         yield "deformation_gradient", grid, gradient
         yield "velocity", grid, self._nearest_velocity * unit
-        for index, stage in enumerate(self.stages):
+        for index, stage in enumerate(self.stages or [StageVelocity(grid, grid.zeros(grid.ndim))]):
             yield f"stages/{index:03d}", stage.grid, stage.velocity * unit
 
     @cached_property

@@ -36,11 +36,12 @@ def working_blocks(ndim: int, settings: Settings) -> int:
     return ndim * vectors + 2 * tensors + penalties * 3 * (tensors + 2) + scalars
 
 
-def beside_bytes(plan: Staging, tier: Tier, moving: Shape, settings: Settings) -> float:
-    """What a staged solve holds besides its stage, summed over the ranks."""
-    voxels = prod(plan.domain.image.shape) + prod(moving)  # the scans and their foregrounds
-    wide = (4 + 5 * len(moving)) * prod(tier.wide)  # the images, the stages, their sum and map
-    return (wide + 1.25 * voxels) * settings.dtype.itemsize
+def beside_bytes(wide: int, voxels: int, ndim: int, itemsize: int) -> float:
+    """What a staged solve holds besides its stage, summed over the ranks.
+
+    The images, the stages, their sum and their map have `wide` cells. Both scans have `voxels`.
+    """
+    return ((4 + 5 * ndim) * wide + 1.25 * voxels) * itemsize
 
 
 def image_bytes(fixed: Shape, moving: Shape, box: Shape, itemsize: int) -> float:
@@ -78,12 +79,17 @@ class Budget:
         room = (self.limit - START_UP_BYTES) * ranks
 
         def needs(tier: Tier) -> float:
-            return self.solve_bytes(tier.shape) + beside_bytes(plan, tier, moving, self.settings)
+            return self.solve_bytes(tier.shape) + self.beside(plan, tier, moving)
 
         while len(tiers) > 1 and not exact and needs(tiers[-1]) > room:
             tiers = tiers[:-1]
         require_memory(self.limit, max(images, needs(tiers[-1])), ranks)
         return Staging(domain, tiers)
+
+    def beside(self, plan: Staging, tier: Tier, moving: Shape) -> float:
+        """`beside_bytes` on a level of a plan."""
+        voxels = prod(plan.domain.image.shape) + prod(moving)
+        return beside_bytes(prod(tier.wide), voxels, len(moving), self.settings.dtype.itemsize)
 
     def solve_bytes(self, shape: Shape) -> float:
         """The least that a solve on a grid takes, summed over the ranks."""

@@ -39,6 +39,7 @@ class Solver(Protocol):
 
 def record_of(progress: Progress, outcome: Outcome, grid: Grid) -> dict[str, Any]:
     """The summary's entries on a solve that ended on `grid`."""
+    last = [row for row in progress.history if row.level == progress.stage.level + 1]
     return {
         "converged": outcome.stop_reason.converged,
         **asdict(outcome),
@@ -47,5 +48,7 @@ def record_of(progress: Progress, outcome: Outcome, grid: Grid) -> dict[str, Any
         "repairs": progress.stage.repairs,
         "beta_search": [asdict(trial) for trial in progress.trials],
         "solve_shape": grid.shape,
+        "stage_shape": last[-1].shape if last else grid.shape,
+        "most_time_steps": max((row.time_steps for row in last), default=0),
         "process_grid": grid.layout.parts[:-1],
     }

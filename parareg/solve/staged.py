@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from time import perf_counter
 
 import numpy as np
@@ -20,7 +20,7 @@ from parareg.solve.chain_maps import ChainMaps, StageVelocity
 from parareg.solve.descent import Descent
 from parareg.solve.guides import Springs, drives_on
 from parareg.solve.maps import marks_outside, modes_of_stored
-from parareg.solve.memory import Budget, beside_bytes
+from parareg.solve.memory import Budget
 from parareg.solve.pacing import Gain, Pacing
 from parareg.solve.repair import relaxed
 from parareg.solve.schedule import Stage
@@ -46,6 +46,7 @@ class StagedSolver:
         start: Saved | Sequence[Placed],
         clock: Clock,
         resources: ExitStack,
+        stiffness: float = 1.0,
     ) -> None:
         self._aligned, self._settings, self._clock = aligned, settings, clock
         self._comm, self._resources = aligned.prepared.pair.comm, resources
@@ -65,7 +66,10 @@ class StagedSolver:
                 for i, grid in enumerate(grids)
             ]
         else:
-            self.progress = Progress(schedule.first_stage(settings), Stepping(settings.cfl))
+            first = replace(
+                schedule.first_stage(settings), stiffness=stiffness if settings.adaptive else 1.0
+            )
+            self.progress = Progress(first, Stepping(settings.cfl))
             self._stages = [self._taken_over(stored) for stored in start]
         self._taken = start.state["taken"] if isinstance(start, Saved) else len(start)
         self._maker = maker = self._enter_level()
@@ -184,7 +188,7 @@ class StagedSolver:
 
     def _room(self) -> Storage:
         snug, moving = self._maker.snug, self._aligned.prepared.moving.geometry.shape
-        beside = beside_bytes(self._plan, self._maker.tier, moving, self._settings)
+        beside = self._budget.beside(self._plan, self._maker.tier, moving)
         return Storage(snug, self._budget.capacity(snug, beside))
 
     def _descend(self) -> Generator[Iteration, None, Outcome]:

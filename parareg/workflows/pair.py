@@ -162,7 +162,9 @@ def _solve(
     with ExitStack() as grids:
         solver: Solver
         if settings.flow == "staged":
-            solver = StagedSolver(aligned, settings, saved or guess.stages, run.clock, grids)
+            solver = StagedSolver(
+                aligned, settings, saved or guess.stages, run.clock, grids, guess.stiffness
+            )
         else:
             solver = StationarySolver(aligned, settings, saved or guess.velocity, run.clock, grids)
         comm = aligned.prepared.pair.comm

@@ -28,6 +28,7 @@ class Guess:
     fingerprints: dict[str, str]
     stages: tuple[Placed, ...] = ()  # of the velocity's map
     field: FieldStart | None = None  # a deformation, after which `linear` is the identity
+    stiffness: float = 1.0  # that the images had asked for
 
     @classmethod
     def of(cls, request: Request, pair: Pair) -> "Guess":
@@ -54,7 +55,13 @@ class Guess:
                     "give it as --initial-transform"
                 )
             mark = {"initial velocity": str(earlier.summary["objective_rel"])}
-            return cls(earlier.linear, earlier.placed("velocity"), mark, earlier.stages)
+            return cls(
+                earlier.linear,
+                earlier.placed("velocity"),
+                mark,
+                earlier.stages,
+                stiffness=earlier.summary.get("chosen_stiffness", 1.0),
+            )
         return cls(None, None, {})
 
 

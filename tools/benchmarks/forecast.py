@@ -9,13 +9,21 @@ from benchmarks.harness import ask_worker, print_table
 from benchmarks.traffic import Traffic, modelled
 from parareg.settings.options import choose
 from parareg.settings.request import Request
-from parareg.solve.memory import GB, START_UP_BYTES, Budget, image_bytes, working_blocks
+from parareg.solve.memory import (
+    GB,
+    START_UP_BYTES,
+    Budget,
+    beside_bytes,
+    image_bytes,
+    working_blocks,
+)
 from parareg.spectral.decomposition import largest_process_grid
 
 PROCESS_GRIDS = {2: [(2,)], 4: [(4,), (2, 2)], 8: [(8,), (4, 2)]}
 _SIDE, _STEPS = 64, 8
-_STEPS_PER_CELL = 1 / 3  # of the solve's side, as on the brains
-_SOLVE_SHARE = 0.6  # of an iteration that its two transport solves take
+_STAGE_STEPS = 6  # on any grid, as on the brains
+# A whole solve, in gradients on its finest level: the coarser levels and the preconditioner too.
+_GRADIENTS = 24
 
 
 def comparisons(ranks: int) -> Iterator[tuple[str, Traffic, Traffic]]:
@@ -27,14 +35,16 @@ def comparisons(ranks: int) -> Iterator[tuple[str, Traffic, Traffic]]:
 
 
 def prediction(side: int, ranks: int, machine: argparse.Namespace) -> tuple[object, ...]:
-    """One iteration on a cube at full resolution, and the memory of the whole run."""
+    """The staged solve of a cube at full resolution, and the memory of the whole run."""
     shape, options = (side,) * 3, choose(Request.of({}), 3)
-    parts, steps = largest_process_grid(shape, ranks)[:2], round(side * _STEPS_PER_CELL)
+    parts, steps = largest_process_grid(shape, ranks)[:2], _STAGE_STEPS
     points, sent = side**3 / ranks, modelled(side, parts, steps)
-    computing = 2 * steps * points * log2(side**3) * machine.rate * 1e-9 / _SOLVE_SHARE
+    computing = points * log2(side**3) * machine.rate * 1e-9
     sending = sent.messages * machine.latency * 1e-6 + sent.bytes / (machine.bandwidth * GB)
-    least = max(Budget(0, options).solve_bytes(shape), image_bytes(shape, shape, shape, 4))
-    most = 4 * side**3 * (working_blocks(3, options) + 6 * steps)
+    sending *= _GRADIENTS
+    beside = beside_bytes(side**3, 2 * side**3, 3, 4)
+    least = max(Budget(0, options).solve_bytes(shape) + beside, image_bytes(shape, shape, shape, 4))
+    most = 4 * side**3 * (working_blocks(3, options) + 6 * steps) + beside
     memory = ((START_UP_BYTES + summed / ranks) / GB for summed in (least, most))
     return (
         f"{side}³",
@@ -49,7 +59,9 @@ def prediction(side: int, ranks: int, machine: argparse.Namespace) -> tuple[obje
 def main() -> None:
     """Print the two tables."""
     parser = argparse.ArgumentParser("tools/benchmark forecast", description=__doc__)
-    parser.add_argument("--rate", type=float, default=1.0, help="ns per N log₂ N of a step")
+    parser.add_argument(
+        "--rate", type=float, default=300, help="ns per N log₂ N of a solve, on one core"
+    )
     parser.add_argument("--latency", type=float, default=2.0, help="microseconds per message")
     parser.add_argument("--bandwidth", type=float, default=0.4, help="GB/s per rank")
     machine = parser.parse_args()

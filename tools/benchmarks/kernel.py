@@ -74,7 +74,7 @@ def main() -> None:
     alone, shared = (ask_worker(ranks, "benchmarks.kernel") for ranks in (1, 2))
     header = ["Grid", "ns per voxel", "Gain on float64 PFFT", "Gain on float32 PFFT"]
     print_table(
-        [*header, "Gain from 2 ranks", "Time over bare FFTW"],
+        [*header, "Gain from 2 ranks", "Bare FFTW's gain", "Time over bare FFTW"],
         (
             (
                 "x".join(map(str, shape)),
@@ -82,6 +82,7 @@ def main() -> None:
                 one["double"] / one["tuned"],
                 one["single"] / one["tuned"],
                 one["tuned"] / two["tuned"],
+                2 * one["bare"] / two["bare"],  # each rank does all of it
                 one["tuned"] / one["bare"],
             )
             for shape, one, two in zip(SHAPES, alone, shared, strict=True)

@@ -1,12 +1,26 @@
 """How time and memory divide across ranks. Further flags go to register."""
 
 import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.harness import print_table, register, run
 
 _START_UP = "import parareg.cli.register, parareg.io.images.nifti"
+
+
+@contextmanager
+def busy(wanted: bool) -> Iterator[None]:
+    """Keep one core busy meanwhile, if that is wanted."""
+    with subprocess.Popen([sys.executable, "-c", f"while {wanted}: pass"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
 
 
 def main() -> None:
@@ -16,11 +30,13 @@ def main() -> None:
     parser.add_argument("moving")
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4])
     parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--busy", action="store_true", help="beside one busy process")
     args, flags = parser.parse_known_args()
     found: dict[int, list[dict]] = {ranks: [] for ranks in args.ranks}
-    with TemporaryDirectory() as scratch:
+    with TemporaryDirectory() as scratch, busy(args.busy):
         for ranks in args.ranks * args.repeats:
-            _, summary = register(ranks, args.fixed, args.moving, *flags, output=Path(scratch))
+            cost, summary = register(ranks, args.fixed, args.moving, *flags, output=Path(scratch))
+            summary["seconds"]["total"] = cost.seconds
             found[ranks].append(summary)
     rows = []
     for ranks, summaries in found.items():
@@ -28,7 +44,7 @@ def main() -> None:
         idle = run("mpirun", "-n", ranks, "python", "-c", _START_UP).peak_mb
         rows.append((ranks, best["seconds"], round(best["peak_memory_mb"] - idle), round(idle)))
     _, first, first_memory, _ = rows[0]
-    header = ["Ranks", "Solve, s", "Gain", "Total, s", "Exchanges, s", "Start-up MB"]
+    header = ["Ranks", "Solve, s", "Gain", "Process, s", "Gain", "Exchanges, s", "Start-up MB"]
     print_table(
         [*header, "MB above it, largest rank", "Share"],
         (
@@ -37,6 +53,7 @@ def main() -> None:
                 seconds["solve"],
                 first["solve"] / seconds["solve"],
                 seconds["total"],
+                first["total"] / seconds["total"],
                 seconds["exchanges"],
                 idle,
                 memory,

@@ -28,15 +28,15 @@ def labels_beside(image: Path) -> Path:
 def score(displacement: Path, fixed: Path, moving: Path) -> Scores:
     """Score a field on the fixed image's grid."""
     field = sitk.ReadImage(displacement, sitk.sitkVectorFloat64)
-    jacobian = _jacobian(field)
+    jacobian = jacobian_of(field)
     inside = jacobian[(sitk.GetArrayFromImage(sitk.ReadImage(fixed)) > 0) & (jacobian > 0)]
     ours, theirs = (sitk.ReadImage(labels_beside(image)) for image in (fixed, moving))
     transform = sitk.DisplacementFieldTransform(field)
     moved = sitk.Resample(theirs, ours, transform, sitk.sitkNearestNeighbor)
     a, b = (sitk.GetArrayFromImage(sitk.Threshold(x, 1, _LAST_LABEL)) for x in (ours, moved))
     return Scores(
-        _dice(a > 0, b > 0),
-        float(np.mean([_dice(a == label, b == label) for label in np.unique(a)[1:]])),
+        dice(a > 0, b > 0),
+        float(np.mean([dice(a == label, b == label) for label in np.unique(a)[1:]])),
         float(np.log(inside).std()),
         int((jacobian <= 0).sum()),
         float(jacobian.min()),
@@ -44,11 +44,13 @@ def score(displacement: Path, fixed: Path, moving: Path) -> Scores:
     )
 
 
-def _dice(a: np.ndarray, b: np.ndarray) -> float:
+def dice(a: np.ndarray, b: np.ndarray) -> float:
+    """Of two masks."""
     return float(2 * (a & b).sum() / (a.sum() + b.sum()))
 
 
-def _jacobian(field: sitk.Image) -> np.ndarray:
+def jacobian_of(field: sitk.Image) -> np.ndarray:
+    """det ∇y, by central differences."""
     ndim = field.GetDimension()
     to_index = np.linalg.inv(np.reshape(field.GetDirection(), (ndim, ndim)) * field.GetSpacing())
     in_voxels = (sitk.GetArrayViewFromImage(field) @ to_index.T).astype("f")[..., ::-1]
