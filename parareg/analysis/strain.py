@@ -29,11 +29,13 @@ def logarithmic_strain(grid: Grid, displacement: Array) -> tuple[Array, Array]:
         volume[rows] = np.log(np.maximum(matrices.determinant(gradient), _LEAST_VOLUME))
         tanh = matrices.add_identity(np.einsum("ki...,kj...->ij...", gradient, gradient))
         tanh = matrices.add_identity(-2 * matrices.inverse(tanh))
-        # artanh, as a cubic that is exact at about the largest eigenvalue.
+        # artanh, by its series, with a last term that makes it exact at the largest eigenvalue.
         square = np.einsum("ik...,kj...->ij...", tanh, tanh)
-        largest = np.einsum("ij...,ij...->...", square, square) / (np.trace(square) + 1e-12)
-        largest = np.clip(np.sqrt(largest), 0.1, _MOST_TANH)
-        square *= (np.arctanh(largest) - largest) / (largest * largest * largest)
+        fourth = np.einsum("ik...,kj...->ij...", square, square)
+        top = np.einsum("ij...,ij...->...", fourth, square) / (np.trace(fourth) + 1e-12)
+        top = np.clip(top, 0.05, _MOST_TANH**2)
+        fourth *= (np.arctanh(np.sqrt(top)) / np.sqrt(top) - 1 - top / 3) / (top * top)
+        square = square / 3 + fourth
         matrices.add_identity(square)
         for row, (i, j) in zip(
             strain, [*zip(range(ndim), range(ndim), strict=True), *pairs], strict=True

@@ -78,6 +78,10 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
         f"{jacobian['folds'] or 'no'} folds. "
         + ("The map reflects." if jacobian["max"] < 0 else "Above 1, the moving image is larger.")
     )
+    if stiffness := summary["iterations"] and summary.get("chosen_stiffness"):
+        lines.append(
+            f"Metric: {summary['options']['metric']}; stiffness {stiffness:g} times the base."
+        )
     if trials := summary["beta_search"]:
         lines.append(f"Chose beta_v = {summary['beta_v']:.4g} in {len(trials)} trials.")
     if match := summary.get("match"):  # a result of the first release has none

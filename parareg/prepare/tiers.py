@@ -12,7 +12,7 @@ from parareg.prepare.domain import Domain, busy_parts, foreground_length
 from parareg.prepare.pyramid import cell_sizes, content_box
 from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
-from parareg.settings.presets import tightness
+from parareg.settings.presets import SOBOLEV_ORDERS, tightness
 from parareg.settings.tuning import grids as tuning
 from parareg.settings.tuning.stages import REFERENCE_CELLS
 from parareg.spectral.decomposition import SNUG_SIZES, smooth_size
@@ -98,6 +98,8 @@ class Staging:
             domain = _wide_box(image, content, foreground_length(fixed)[1], whole=keeps_volume)
         # Where a stage's velocity dies away, it changes volumes a little.
         strict = settings.incompressible or tightness(settings.jacobian_bounds) > 1
+        # A flow law's stress does not fade with its strain, so it would pull at a crop's faces.
+        strict |= settings.regularizer not in SOBOLEV_ORDERS
         crops = not (strict or settings.constants.as_given)
         shares = cell_sizes(domain.length, image, settings)
         tiers = (_tier(domain, content, share * domain.length, crops=crops) for share in shares)

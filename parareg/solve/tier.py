@@ -15,13 +15,15 @@ from parareg.model.tape import Storage
 from parareg.model.track import Channel
 from parareg.prepare.tiers import Tier
 from parareg.settings.options import Settings
+from parareg.settings.presets import SOBOLEV_ORDERS
 from parareg.settings.tuning import stages as tuning
-from parareg.settings.tuning.solver import WEIGHT_BLUR
+from parareg.settings.tuning.solver import EDGES
 from parareg.solve.guides import Drive, Springs
 from parareg.solve.level import Comparison, Level, joint_weight
 from parareg.solve.schedule import Stage
 from parareg.solve.state import Progress, Unknowns
 from parareg.spectral.band import Band
+from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.sampler import Sampler
@@ -52,6 +54,7 @@ class StageMaker:
             for drive in drives
         ]
         self.level = Level(self.snug, pairs, settings, coarseness)
+        self._edge_model = tuning.EDGES if settings.regularizer in SOBOLEV_ORDERS else EDGES
         smooth = settings.regularizer in tuning.BANDED and not settings.constants.as_given
         self.band = Band(self.snug, tuning.BAND) if smooth else None
 
@@ -71,7 +74,7 @@ class StageMaker:
         anchors = self._springs.terms(chain, self.snug, self.tier.start)
         objective.penalties = [*anchors, *objective.penalties]
         if objective.edge_model:
-            objective.edges = edges = EdgeTensor(self.snug, tuning.EDGES)
+            objective.edges = edges = EdgeTensor(self.snug, self._edge_model)
             for moving, distance, share in objective.channels:
                 edges.add(list(self.snug.gradient(moving)), share * distance(moving).stiffness())
             edges.finish()
@@ -80,13 +83,12 @@ class StageMaker:
     def _channels_after(self, chain: Chain) -> tuple[list[Channel], Array]:
         """The moving images and their weights under the chain, and its displacement."""
         level, tier, wide, snug = self.level, self.tier, self.wide, self.snug
-        splines = []
+        samplers = []
         for drive in self._drives:
-            splines.append(Sampler.spline(wide, drive.images.moving))
+            samplers.append(Sampler.spline(wide, drive.images.moving))
             if (weight := drive.images.moving_weight) is not None:
-                blurred = wide.lines.smooth(weight, [WEIGHT_BLUR] * wide.ndim)
-                splines.append(Sampler.spline(wide, blurred))
-        pulled, displacement = chain.pull(splines, snug.layout, tier.start)
+                samplers.append(Sampler(Field(wide.layout, weight), periodic=True))  # cannot ring
+        pulled, displacement = chain.pull(samplers, snug.layout, tier.start)
         channels, images = [], iter(pulled)
         for drive, pair, channel in zip(self._drives, level.pairs, level.channels, strict=True):
             moving = level.smoothed(tier.tapered(next(images), snug, drive.backgrounds[1]))
