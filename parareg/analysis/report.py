@@ -18,7 +18,12 @@ _DOUBT = "#b2182b"
 
 
 def draw(
-    views: Sequence[View], title: str, growth: float, summary: dict[str, Any], history: list[Any]
+    views: Sequence[View],
+    title: str,
+    growth: float,
+    summary: dict[str, Any],
+    history: list[Any],
+    further: Sequence[tuple[str, View | None, bool]] = (),
 ) -> bytes:
     """The report as a PNG file. `growth` is the moving anatomy's volume over the fixed one's."""
     flat = len(views) == 1
@@ -40,7 +45,10 @@ def draw(
         plot = Box(width // 2 - 360, below, 720, 170)
         height = below + plot.height + _AXES + _GAP
 
-    canvas = Canvas(width, height)
+    rows = [_TITLE + (_TITLE + sizes[0][1] + _GAP if view else 0) for _, view, _ in further]
+    canvas = Canvas(width, height + sum(rows))
+    for i, pair in enumerate(further):
+        _further_pair(canvas, Box(0, height + sum(rows[:i]), width, rows[i]), side, *pair)
     canvas.text(width / 2, _TITLE + 2, title, "ms", LARGE)
     for i, (line, colour) in enumerate(lines):
         canvas.text(width / 2, 2 * _TITLE + _LINE * i, line, "ms", colour=colour)
@@ -80,6 +88,19 @@ def facts_of(summary: dict[str, Any], growth: float, measure: str) -> list[str]:
         f"The {larger} image's anatomy is larger: {max(growth, 1 / growth):.2f} times "
         f"the {measure} of the {smaller} one's.",
     ]
+
+
+def _further_pair(
+    canvas: Canvas, row: Box, side: int, caption: str, view: View | None, overlays: bool
+) -> None:
+    canvas.text(row.width / 2, row.top + 16, caption, "ms")
+    if view:
+        size = _fitted(view, side)
+        pictures = list(Panels([view], overlays=overlays).of(view, Box(0, 0, *size)).items())
+        for i, (name, pixels) in enumerate(pictures[j] for j in (0, 2, 4, 5)):
+            middle = row.width // 2 + (2 * i - 3) * (side + _GAP) // 2
+            canvas.text(middle, row.top + 2 * _TITLE - 8, name, "ms")
+            canvas.picture(Box(middle - size[0] // 2, row.top + 2 * _TITLE, *size), pixels)
 
 
 def _fitted(view: View, side: int) -> tuple[int, int]:

@@ -59,6 +59,8 @@ def add_options(parser: argparse.ArgumentParser, hidden: Collection[str] = ()) -
             "metavar": metavar,
             "nargs": 2 if isinstance(metavar, tuple) else None,
         }
+        if option.name == "also":
+            shape |= {"nargs": "+", "action": "append"}
         groups[option.metadata["group"]].add_argument(
             flag(option.name),
             default=None,

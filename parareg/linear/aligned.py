@@ -7,6 +7,7 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.linear import spectral_stage
 from parareg.linear.fits import Fits
+from parareg.linear.joint import JointFits
 from parareg.linear.landmarks import Landmarks
 from parareg.linear.miniature import Miniature
 from parareg.linear.motions import reflects
@@ -42,16 +43,20 @@ def align(
     fixed, moving, inputs = prepared.fixed, prepared.moving, prepared.fingerprints
     fits = Fits(Miniature.of(fixed), Miniature.of(moving))
     given = Aligned(prepared, np.eye(fits.ndim + 1) if start is None else start, fits, landmarks)
-    identical = start is None and not landmarks and inputs["fixed image"] == inputs["moving image"]
+    roles = [role.removeprefix("fixed") for role in inputs if role.startswith("fixed image")]
+    identical = start is None and not landmarks
+    identical &= all(inputs[f"fixed{role}"] == inputs[f"moving{role}"] for role in roles)
     if request["align"] == "none" or request["initial_velocity"] or identical:
         return given
+    if prepared.also:
+        given = replace(given, fits=JointFits(fits, prepared.also))
     if start is not None:
         aligned = replace(given, linear=_refined(given, request))
     elif landmarks:
         aligned = _guided(given, landmarks, request)
     else:
         aligned = _searched(given, request)
-    return replace(aligned, linear=prepared.pair.comm.bcast(aligned.linear))
+    return replace(aligned, linear=prepared.pair.comm.bcast(aligned.linear), fits=fits)
 
 
 def no_overlap(aligned: Aligned) -> InputError:
@@ -68,7 +73,7 @@ def no_overlap(aligned: Aligned) -> InputError:
 
 
 def _refined(given: Aligned, request: Request) -> Array:
-    if request["flow"] == "stationary":
+    if request["flow"] == "stationary" and not given.prepared.also:
         scans = given.prepared.fixed, given.prepared.moving
         return spectral_stage.best_linear_map(*scans, given.linear, request)
     return given.fits.refined(given.linear, request["align"])
@@ -92,9 +97,8 @@ def _searched(given: Aligned, request: Request) -> Aligned:
     as_released = request.defaults == presets.FIRST_RELEASE
     if not as_released:
         require_like_units(fits, found, pair)
-    linear = (
-        _stationary(given, found, request, as_released) if request["flow"] == "stationary" else None
-    )
+    spectral = request["flow"] == "stationary" and not given.prepared.also
+    linear = _stationary(given, found, request, as_released) if spectral else None
     if linear is None:
         linear = fits.refined(found.best.pose, model, LAST_LEVEL)
     second = found.second.pose if found.second else None

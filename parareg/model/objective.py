@@ -118,6 +118,7 @@ class Evaluation:
         if objective.past:
             self.regularization += objective.past.energy + objective.inner(x, objective.past.pull)
         self.distance = sum(track.channel.weight * track.match.value for track in self._tracks)
+        self.main_distance = channels[0].weight * self._tracks[0].match.value
         self.value = self.distance + self.regularization
         self._edges = objective.edges
 

@@ -1,5 +1,6 @@
 """The box and its grids from coarse to fine, and the two images on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import floor, log
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from numpy.linalg import inv
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.prepare.domain import Domain, foreground_length
+from parareg.prepare.reading import FurtherPair
 from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
 from parareg.settings.tuning import grids as tuning
@@ -44,9 +46,16 @@ class Plan:
     shapes: tuple[Shape, ...]
 
     @classmethod
-    def of(cls, fixed: Scan, moving: Scan, linear: Array, settings: Settings) -> "Plan | None":
+    def of(
+        cls,
+        fixed: Scan,
+        moving: Scan,
+        linear: Array,
+        settings: Settings,
+        also: Sequence[FurtherPair] = (),
+    ) -> "Plan | None":
         """The plan for two scans under a linear map, or None if they do not meet. Collective."""
-        geometry, box = fixed.geometry, content_box(fixed, moving, linear)
+        geometry, box = fixed.geometry, content_box(fixed, moving, linear, also)
         if box is None:
             return None
         domain = Domain.whole(geometry)
@@ -82,14 +91,20 @@ def images_on(domain: Domain, fixed: Scan, moving: Scan, linear: Array, target: 
         )
 
 
-def content_box(fixed: Scan, moving: Scan, linear: Array) -> Array | None:
-    """The fixed grid's cells that either foreground reaches; None if the moving one misses it."""
+def content_box(
+    fixed: Scan, moving: Scan, linear: Array, also: Sequence[FurtherPair] = ()
+) -> Array | None:
+    """The fixed grid's cells that any foreground reaches; None if the moving one misses it."""
     to_fixed = inv(linear @ fixed.geometry.matrix) @ moving.geometry.matrix
     reached = moving.foreground_box(to_fixed, fixed.geometry.shape)
     if reached is None:
         return None
-    own = fixed.own_box
-    return np.array([np.minimum(own[0], reached[0]), np.maximum(own[1], reached[1])])
+    boxes, grid = [fixed.own_box, reached], fixed.geometry
+    for pair in also:
+        for scan, to_world in ((pair.fixed, grid.matrix), (pair.moving, linear @ grid.matrix)):
+            box = scan.foreground_box(inv(to_world) @ scan.geometry.matrix, grid.shape)
+            boxes += [] if box is None else [box]
+    return np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
 
 
 def cell_sizes(length: float, image: Geometry, settings: Settings) -> list[float]:

@@ -39,6 +39,8 @@ class FurtherPair:
     moving: Scan
     weight: float
     metric: str
+    number: int = 1  # among the pairs that the user gave
+    of_labels: bool = False  # then it shows one group of that pair's labels
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def prepare_image(
     """Read and scale one image. `side` names a mask that is an array."""
     clip = not request.preset(image.geometry.ndim).as_given
     raw = image.read()
-    fingerprints = {"image": _fingerprint(raw, image.geometry)}
+    fingerprints = {"image": fingerprint(raw, image.geometry)}
     unpad = request.defaults != FIRST_RELEASE  # a run that it began ends as it would have
     scan = Scan.of(image.name, raw, image.geometry, request.dtype, clip=clip, unpad=unpad)
     if mask is None:
@@ -81,7 +83,7 @@ def prepare_image(
     opened = opened.no_finer_than(min(grid.spacing), labels=True)
     placed, doubt = _placement(opened, image)
     raw = opened.read()
-    fingerprints["mask"] = _fingerprint(raw, opened.geometry)
+    fingerprints["mask"] = fingerprint(raw, opened.geometry)
     scan = scan.masked(Mask.of(opened.name, raw, placed))
     return PreparedImage(image, scan, fingerprints, (doubt,) if doubt else ())
 
@@ -111,7 +113,8 @@ def paired(
     return Prepared(pair, scans[0], scans[1], fingerprints)
 
 
-def _fingerprint(raw: Field, geometry: Geometry) -> str:
+def fingerprint(raw: Field, geometry: Geometry) -> str:
+    """A digest of an image's values and place."""
     placed = json.dumps([geometry.shape, geometry.matrix.tolist(), checksum(raw)])
     return hashlib.sha256(placed.encode()).hexdigest()[:16]
 

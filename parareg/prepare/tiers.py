@@ -1,6 +1,7 @@
 """The boxes of a staged flow: a wide one that holds the map, and a snug one for each level."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, floor, pi
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from parareg.io.geometry import Geometry
 from parareg.prepare.domain import Domain, busy_parts, foreground_length
 from parareg.prepare.pyramid import cell_sizes, content_box
+from parareg.prepare.reading import FurtherPair
 from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
 from parareg.settings.presets import SOBOLEV_ORDERS, tightness
@@ -86,9 +88,16 @@ class Staging:
     tiers: tuple[Tier, ...]
 
     @classmethod
-    def of(cls, fixed: Scan, moving: Scan, linear: Array, settings: Settings) -> "Staging | None":
+    def of(
+        cls,
+        fixed: Scan,
+        moving: Scan,
+        linear: Array,
+        settings: Settings,
+        also: Sequence[FurtherPair] = (),
+    ) -> "Staging | None":
         """The plan for two scans under a linear map, or None if they do not meet. Collective."""
-        image, content = fixed.geometry, content_box(fixed, moving, linear)
+        image, content = fixed.geometry, content_box(fixed, moving, linear, also)
         if content is None:
             return None
         if settings.constants.as_given:

@@ -8,6 +8,7 @@ from parareg.errors import InputError
 from parareg.io.drafts import check_writable, write_bytes
 from parareg.io.images import Image, ImageLike, open_image
 from parareg.prepare.pair import as_registered
+from parareg.results.further import further_views
 from parareg.results.pair_map import PairMap
 from parareg.spectral.ranks import Comm, agreed
 
@@ -30,12 +31,14 @@ def write_report(
     comm, picture = pair_map.comm, b""
     found = views_of(pair_map, *images)
     growth = growth_of(*(pair_map.placed(name).field for name in ("jacobian", "foreground")))
+    further = further_views(pair_map, images, summary, found)
     with agreed(comm):
         if comm.rank == 0:
             from parareg.analysis.report import draw
 
             title = " onto ".join(_printable(Path(image.name).name) for image in images[::-1])
-            picture = draw(found, title, growth, summary, history)
+            rows = [(_printable(caption, 160), view, mixed) for caption, view, mixed in further]
+            picture = draw(found, title, growth, summary, history, rows)
     write_bytes(path, picture, comm)
 
 
@@ -67,5 +70,5 @@ def reopened(
     return image
 
 
-def _printable(name: str) -> str:
-    return "".join(each if each.isprintable() else "?" for each in name[-60:])
+def _printable(name: str, most: int = 60) -> str:
+    return "".join(each if each.isprintable() else "?" for each in name[-most:])

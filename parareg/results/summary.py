@@ -5,6 +5,7 @@ from typing import Any
 from parareg.linear.aligned import Aligned
 from parareg.linear.likeness import assess
 from parareg.results.doubts import doubts_about
+from parareg.results.further import further_inputs
 from parareg.results.identity import Identity
 from parareg.results.store import FORMAT_VERSION
 from parareg.solve.solved import Solved
@@ -18,7 +19,8 @@ def summarize(identity: Identity, aligned: Aligned, solved: Solved) -> dict[str,
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
-        "inputs": {"fixed": pair.fixed.path, "moving": pair.moving.path, "spacing": pair.spacing},
+        "inputs": {"fixed": pair.fixed.path, "moving": pair.moving.path, "spacing": pair.spacing}
+        | further_inputs(identity.options),
         "fingerprints": identity.fingerprints,
         "options": identity.options,
         "ranks": pair.comm.size,

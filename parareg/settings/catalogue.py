@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from parareg.settings import rules
+from parareg.settings import further, rules
 from parareg.settings.rules import Rule, choice, count, non_negative, number, positive
 
 MODEL, IMAGES, SOLVER, RUN = "the model", "images and alignment", "the solver", "running"
@@ -74,6 +74,11 @@ class Catalogue:
     channel_axis: int | None = _option(
         None, count(-5, 4), IMAGES, "the axis that holds the channels, in arrays with no header"
     )
+    also: Any = _option(
+        None, further.PAIRS, IMAGES,
+        "one more pair that drives the same map: a contrast, FILE@CHANNEL or labels; its weight "
+        "(1) and its metric may follow; may be repeated",
+    )  # fmt: skip
     fixed_mask: Any = _option(None, rules.IMAGE, IMAGES, "where the fixed image counts (not 0)")
     moving_mask: Any = _option(None, rules.IMAGE, IMAGES, "where the moving image counts (not 0)")
     align: str = _option(
@@ -152,7 +157,7 @@ RUNNING = frozenset(each.name for each in fields(Catalogue) if each.metadata["gr
 INPUTS = frozenset(
     name
     for name, rule in RULES.items()
-    if rule in (rules.FILE, rules.FOLDER, rules.IMAGE, rules.POINTS)
+    if rule in (rules.FILE, rules.FOLDER, rules.IMAGE, rules.POINTS, further.PAIRS)
 )
 
 

@@ -50,6 +50,7 @@ class Settings(Options):
     adaptive: tuple[str, ...]  # the weights that a staged flow may raise, as the images ask
     metric_sizes: dict[str, float]  # the factor on βv that goes with each metric
     plain_beta_v: float  # that of the regulariser and the metric, before any stiffening
+    further_pairs: int = 0  # that the solver carries beside the main one
 
 
 def choose(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.settings import presets, rules
+from parareg.settings import further, presets, rules
 from parareg.settings.catalogue import INPUTS, RULES, RUNNING, Catalogue, flag
 from parareg.settings.presets import Defaults, Preset
 
@@ -69,7 +69,7 @@ class Request:
             if name not in INPUTS
             and (new := self.given.get(name, old)) != old
             and not (name == "max_iterations" and new > old)
-        ]
+        ] + list(further.differences(self.inherited.get("also"), self.given.get("also")))
 
     @property
     def settled(self) -> dict[str, Any]:

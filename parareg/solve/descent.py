@@ -41,6 +41,7 @@ class Descent:
         outcome, reason = self._outcome(optimizer.point), StopReason.ITERATION_LIMIT
         if len(progress.history) == progress.stage_start:
             progress.first_distance = optimizer.point.distance
+            progress.first_main = optimizer.point.main_distance
         while True:
             done = len(progress.history) - progress.stage_start
             met = outcome.gradient_rel <= settings.tolerance
@@ -62,6 +63,7 @@ class Descent:
         if progress.stage.divergence_bounds:
             unknowns.multiplier = cast(Load, point.loads[-1]).stress()[0]
         progress.last_distance, progress.regularization = point.distance, point.regularization
+        progress.last_main = point.main_distance
         progress.seconds = perf_counter() - started
         return replace(outcome, stop_reason=StopReason.GRADIENT_TOLERANCE if met else reason)
 

@@ -121,14 +121,12 @@ class Level:
 
     @cached_property
     def texture(self) -> float:
-        """The volume that has something to match; for other metrics, the first distance."""
-        volume = 0.0
-        for _, distance, share in self.channels:
-            if not isinstance(distance, LocalCorrelation):
-                return self.at_rest[0] or 1.0
-            textured = distance.weight * (1 - distance.floor / distance.fixed_variance)
-            volume += share * self.grid.integral(textured)
-        return max(volume, 1e-9)
+        """The main pair's volume with something to match; for other metrics, the first distance."""
+        distance = self.channels[0].distance
+        if not isinstance(distance, LocalCorrelation):
+            return self.at_rest[0] or 1.0
+        textured = distance.weight * (1 - distance.floor / distance.fixed_variance)
+        return max(self.grid.integral(textured), 1e-9)
 
     @cached_property
     def identical(self) -> bool:

@@ -10,6 +10,7 @@ from parareg.prepare.pair import Pair
 from parareg.prepare.tiers import Staging, Tier
 from parareg.settings.options import Settings
 from parareg.settings.request import Request
+from parareg.settings.tuning.further import BLOCKS_PER_PAIR
 from parareg.settings.tuning.stages import BANDED, STAGE_ITERATIONS
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
@@ -33,6 +34,7 @@ def working_blocks(ndim: int, settings: Settings) -> int:
     tensors = ndim * (ndim + 1) // 2
     penalties = bool(settings.strain_limit) + (settings.regularizer in ("shear", "tv"))
     scalars = 22 + (10 if settings.jacobian_bounds else 0)
+    scalars += BLOCKS_PER_PAIR * settings.further_pairs
     return ndim * vectors + 2 * tensors + penalties * 3 * (tensors + 2) + scalars
 
 
@@ -96,7 +98,9 @@ class Budget:
         steps = self.settings.time_steps or max(shape) // 2  # motion of a tenth of the box
         if self.settings.flow == "staged":
             steps = min(steps, _STAGE_STEPS)
-        tapes = 3 if self.settings.optimizer == "newton" else 1
+        tapes = (3 if self.settings.optimizer == "newton" else 1) * (
+            1 + self.settings.further_pairs
+        )
         blocks = working_blocks(len(shape), self.settings)
         blocks += tapes * (fewest_states(steps) + 2 * len(shape))
         return blocks * prod(shape) * self.settings.dtype.itemsize
@@ -124,8 +128,9 @@ def require_memory(limit: float, summed_bytes: float, ranks: int) -> None:
     )
 
 
-def require_reading(pair: Pair, request: Request) -> None:
+def require_reading(pair: Pair, request: Request, further_voxels: int = 0) -> None:
     """Refuse two images that could not even be read and exported. Collective."""
     shapes = pair.fixed.geometry.shape, pair.moving.geometry.shape
     needed = image_bytes(*shapes, (0,), request.dtype.itemsize)
+    needed += further_voxels * (request.dtype.itemsize + 1)
     require_memory(limit_of(request["memory"], pair.comm), needed, pair.comm.size)

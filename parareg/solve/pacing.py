@@ -19,6 +19,10 @@ class Gain:
     mismatch_before: float
     mismatch_after: float
     regularization: float
+    # The main pair's part of the mismatch, which alone may raise the weights: other metrics have
+    # other scales, and what several pairs agree on is no noise.
+    main_before: float = 0.0
+    main_after: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ class Pacing:
         telling = [tier.cells > tuning.TELLING_CELLS for tier in self.tiers[: stage.level + 1]]
         if not (self.settings.adaptive and telling[-1]):
             return stage.stiffness
-        found, left = (max(each, 0) for each in (own[0].mismatch_before, gain.mismatch_after))
+        found, left = (max(each, 0) for each in (own[0].main_before, gain.main_after))
         mismatch = found ** tuning.FOUND_SHARE[ndim] * left ** (1 - tuning.FOUND_SHARE[ndim])
         wanted = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim]) ** tuning.MISMATCH_POWER[ndim]
         if sum(telling) == 1 and stage.stiffness == 1 and gain.regularization > 0:

@@ -142,7 +142,9 @@ class StagedSolver:
         if isinstance(start, Saved):
             plan = Staging.from_json(start.state["plan"], fixed.geometry)
             return self._budget.fitted(plan, moving.geometry.shape, self._comm.size, exact=True)
-        found = Staging.of(fixed, moving, self._aligned.linear, self._settings)
+        found = Staging.of(
+            fixed, moving, self._aligned.linear, self._settings, self._aligned.prepared.also
+        )
         if found is None:
             raise no_overlap(self._aligned)
         exact = bool(self._settings.resolution or self._settings.levels)
@@ -217,7 +219,8 @@ class StagedSolver:
             self._chain = self._chain.after(current.velocity)
             whole = maker.snug is maker.wide
             self._total += unknowns.modes if whole else maker.wide.forward(current.velocity)
-        measures = progress.first_distance, progress.last_distance, progress.regularization
+        measures = [progress.first_distance, progress.last_distance, progress.regularization]
+        measures += [progress.first_main, progress.last_main]
         stage, texture = progress.stage, maker.level.texture
         self._gains.append(Gain(stage.level + 1, stage.stiffness, *(m / texture for m in measures)))
         unknowns.modes = np.zeros_like(unknowns.modes)

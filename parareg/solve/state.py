@@ -65,6 +65,8 @@ class Progress:
     first_distance: float = 0.0  # at the start of the current stage,
     last_distance: float = 0.0  # and at the end of the last one,
     regularization: float = 0.0  # with this beside it
+    first_main: float = 0.0  # the same two distances, of the main pair alone
+    last_main: float = 0.0
 
     def to_json(self) -> dict[str, Any]:
         """As JSON holds it."""

@@ -51,7 +51,9 @@ class StationarySolver:
         )
         self._settings, self._clock = settings, clock
         self._linear, self._moving = aligned.linear, moving.geometry
-        if (plan := Plan.of(fixed, moving, aligned.linear, settings)) is None:
+        if (
+            plan := Plan.of(fixed, moving, aligned.linear, settings, aligned.prepared.also)
+        ) is None:
             raise no_overlap(aligned)
         self._domain, finest = plan.domain, plan.shapes[-1]
         self._budget = budget = Budget.of(settings, comm)

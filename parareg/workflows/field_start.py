@@ -18,7 +18,7 @@ from parareg.linear.landmarks import Landmarks
 from parareg.linear.miniature import Miniature
 from parareg.prepare.notes import Notes
 from parareg.prepare.reading import Prepared
-from parareg.prepare.scan import Mask
+from parareg.prepare.scan import Mask, Scan
 from parareg.results.links import Step
 from parareg.settings.catalogue import flag
 from parareg.settings.request import Request
@@ -26,9 +26,8 @@ from parareg.solve.solved import Solved
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import anywhere
 
-# The first three promise something of the whole map, which the start may have broken already.
-# The last lies in the moving space, which the solver does not see.
-_EXCLUDED = ("jacobian_bounds", "incompressible", "search_beta", "also")
+# These promise something of the whole map, which the start may have broken already.
+_EXCLUDED = ("jacobian_bounds", "incompressible", "search_beta")
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,16 @@ class FieldStart:
         return cls(step, moving)
 
     def pulled(self, prepared: Prepared) -> Prepared:
-        """The pair with its moving scan, and that scan's mask, on the fixed grid."""
-        scan, grid = prepared.moving, prepared.fixed.geometry
+        """The pair with its moving scans, and their masks, on the fixed grid."""
+        moving = self._pulled(prepared.moving, prepared, prepared.pair.moving.name)
+        also = tuple(
+            replace(p, moving=self._pulled(p.moving, prepared, f"further pair {p.number}"))
+            for p in prepared.also
+        )
+        return replace(prepared, moving=moving, also=also)
+
+    def _pulled(self, scan: Scan, prepared: Prepared, name: str) -> Scan:
+        grid = prepared.fixed.geometry
         comm, layout = prepared.pair.comm, scan.values.layout
         start, _ = followed_by(unmoved(comm, grid), self.step.links)
         values = start.pull(scan.values, scan.geometry, fill=scan.background)
@@ -71,10 +78,10 @@ class FieldStart:
         moved = replace(scan, geometry=grid, values=values, mask=mask)
         if not anywhere(comm, (moved.foreground.values & counts.values).any()):
             raise InputError(
-                f"{self.step.name} brings nothing of {prepared.pair.moving.name} onto the fixed "
+                f"{self.step.name} brings nothing of {name} onto the fixed "
                 "grid; give the map from fixed to moving points, for these two images"
             )
-        return replace(prepared, moving=moved)
+        return moved
 
     def guiding(self, landmarks: Landmarks | None) -> Landmarks | None:
         """The landmarks, with the moving ones where `pulled` has brought them."""

@@ -12,7 +12,9 @@ from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, align
 from parareg.linear.landmarks import Landmarks
 from parareg.linear.likeness import contrast_differs
+from parareg.linear.metrics import with_metrics
 from parareg.prepare.domain import foreground_length
+from parareg.prepare.further import as_chosen, open_further, with_further
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.reading import Prepared, prepare
@@ -109,8 +111,9 @@ def register_pair(
         request.refuse_conflicts()
 
         pair = Pair.open(sources, request, run.notes)
-        memory.require_reading(pair, request)
-        prepared = read(pair, request, run.notes)
+        further = open_further(pair, request, run.notes)
+        memory.require_reading(pair, request, sum(each.voxels for each in further))
+        prepared = with_further(read(pair, request, run.notes), further, request, run.notes)
         guess = guess or Guess.of(request, pair)
         fingerprints = prepared.fingerprints | guess.fingerprints
         if landmarks := Landmarks.read(pair, request, run.notes):
@@ -127,7 +130,12 @@ def register_pair(
             aligned = align(seen, guess.linear, request, guides)
             if stopped:
                 aligned = replace(aligned, linear=stopped.linear)
-            settings = _settings(aligned, request)
+            aligned = with_metrics(aligned, request)
+            settings = replace(
+                _settings(aligned, request),
+                also=as_chosen(further, aligned.prepared),
+                further_pairs=len(prepared.also),
+            )
         identity = Identity(
             fingerprints, settings.to_json(), request.defaults, tuple(sorted(request.explicit))
         )

@@ -13,6 +13,7 @@ from parareg.io.text import read_text
 from parareg.results.evaluation import Selection
 from parareg.settings import rules
 from parareg.settings.catalogue import INPUTS, RULES
+from parareg.workflows.sweep import further
 from parareg.workflows.sweep.names import checked_path, digest, on_disk, short
 
 # The options that describe a pair's own files.
@@ -65,6 +66,8 @@ def known(table: Any, keys: Collection[str], where: str) -> dict[str, Any]:
 
 def option_value(name: str, given: Any, base: Path, what: str) -> Any:
     """One value of an option, as JSON holds it."""
+    if name == "also":
+        return further.with_paths(given, lambda path: checked_path(path, what, base), what)
     if name in PATHS:
         return checked_path(given, what, base)
     if (value := RULES[name].read(given)) is None:
@@ -174,6 +177,8 @@ def _keys(titles: list[str], path: Path) -> list[str]:
 
 
 def _parsed(key: str, cell: str) -> Any:
+    if key == "also":
+        return further.of_cell(cell.replace("\\", "/"))
     if key in PATHS:
         return cell.replace("\\", "/")  # tables are often kept on Windows
     if key == "spacing":  # such as 0.5 0.5 2, 1,1,3 or 0,5 x 0,5

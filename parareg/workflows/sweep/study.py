@@ -16,6 +16,7 @@ from parareg.settings.catalogue import RULES
 from parareg.settings.presets import Defaults
 from parareg.settings.request import Request
 from parareg.spectral.ranks import Comm
+from parareg.workflows.sweep import further
 from parareg.workflows.sweep.names import as_text, checked_path, folder_name, on_disk, short
 from parareg.workflows.sweep.pairs import PAIR_OPTIONS, PATHS, known, option_value, read_pairs
 
@@ -45,7 +46,11 @@ class Run:
 
     def request(self, defaults: Defaults) -> Request:
         """Its options."""
-        paths = {name: on_disk(self.options[name]) for name in PATHS & self.options.keys()}
+        paths = {
+            name: further.with_paths(value, on_disk) if name == "also" else on_disk(value)
+            for name, value in self.options.items()
+            if name in PATHS
+        }
         return Request.of(self.options | paths, defaults)
 
 
@@ -138,6 +143,7 @@ def _choices(name: str, given: Any, base: Path) -> list[Any]:
     single = not isinstance(given, list) or (
         RULES[name] is rules.BOUNDS and not any(isinstance(each, list) for each in given)
     )
+    single |= name == "also" and not further.is_varied(given)
     if given == []:
         raise InputError(f"{name} has an empty list of values")
     return [option_value(name, each, base, name) for each in ([given] if single else given)]
