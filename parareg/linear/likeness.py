@@ -52,10 +52,10 @@ def contrast_differs(aligned: Aligned) -> bool:
     """Whether the aligned images need mutual information, not local correlation. Collective."""
     fits, linear = aligned.fits, aligned.linear
     likeness = fits.likeness(linear[None], LAST_LEVEL)
-    opposed = likeness.opposed[0] / max(likeness.score[0], 1e-9)
-    differs = opposed > tuning.MANY_OPPOSED or (
-        opposed > tuning.SOME_OPPOSED and _nonlinear_share(fits, linear) > tuning.NONLINEAR_SHARE
-    )
+    opposed, score = likeness.opposed[0], likeness.score[0]
+    differs = opposed - _opposed_by_chance(fits, linear) > tuning.MANY_OPPOSED * score
+    if not differs and opposed > tuning.SOME_OPPOSED * score:
+        differs = _are_curved(*_shared_tissue(fits, linear))
     return bool(aligned.prepared.pair.comm.bcast(differs))
 
 
@@ -83,7 +83,8 @@ def _strain(fixed: Miniature, deformed: Array) -> float:
     slopes = [np.gradient(deformed, axis=1 + i).reshape(fixed.ndim, -1) for i in range(fixed.ndim)]
     local = np.stack([each[:, some].T for each in slopes], -1) @ inv(fixed.matrix[:-1, :-1])
     squares = np.maximum(np.linalg.eigvalsh(local.mT @ local), 1e-12)
-    return float(np.expm1(np.median(np.abs(np.log(squares)).max(axis=1)) / 2))
+    stretches = np.sort(np.abs(np.log(squares)).max(axis=1))  # np.median imports numpy.ma: slow
+    return float(np.expm1(stretches[len(stretches) // 2] / 2))
 
 
 def _carried(forward: Mapping, points: Array) -> Array:
@@ -100,8 +101,18 @@ def _carried(forward: Mapping, points: Array) -> Array:
     return np.nan_to_num(whole).reshape(points.shape)
 
 
-def _nonlinear_share(fits: Fits, linear: Array) -> float:
-    """How much more of one image's variance a curve of the other explains than a line does."""
+def _opposed_by_chance(fits: Fits, linear: Array) -> float:
+    """The opposed likeness that is left with the images a whole tile out of place."""
+    ndim, side = fits.ndim, int(fits.moving_is_smaller(linear))
+    tile = fits.tiles(side, LAST_LEVEL).cell * tuning.TILES[ndim][LAST_LEVEL]
+    shifts = np.tile(np.eye(ndim + 1), (2 * ndim, 1, 1))
+    shifts[:, :-1, -1] = tile * np.r_[np.eye(ndim), -np.eye(ndim)]
+    poses = shifts @ linear if side else linear @ shifts
+    return float(fits.likeness(poses, LAST_LEVEL).opposed.mean())
+
+
+def _shared_tissue(fits: Fits, linear: Array) -> tuple[Array, Array]:
+    """Both images' values, less their backgrounds, well inside both foregrounds."""
     tiles = fits.tiles(0, _FINEST)
     fixed, moving = tiles.image, fits.images[1].coarsened(tiles.cell * float(scale_of(linear)))
     values, weight = moving.at(transform(linear, fixed.points()))
@@ -110,11 +121,19 @@ def _nonlinear_share(fits: Fits, linear: Array) -> float:
     for axis in range(fits.ndim):  # the outline would pass for a relation
         padded = np.pad(inside, [(int(i == axis),) * 2 for i in range(fits.ndim)], "edge")
         inside = sliding_window_view(padded, 3, axis).all(axis=-1)
-    first, second = fixed.values[inside].astype(float), values[inside].astype(float)
+    return fixed.values[inside].astype(float), values[inside].astype(float)
+
+
+def _are_curved(first: Array, second: Array) -> bool:
+    """Whether a curve relates the values better than a line, and not just by their misplacement."""
     if first.size < tuning.CONTRAST_BINS**2 or not (first.std() and second.std()):
-        return 0.0
+        return False
     curve = max(_explained(first, second), _explained(second, first))
-    return float(curve - np.corrcoef(first, second)[0, 1] ** 2)
+    nonlinear = curve - np.corrcoef(first, second)[0, 1] ** 2
+    # Wherever its tissues lie, one contrast has one histogram, but for a factor and the tails.
+    middle = slice(first.size // 4, 3 * first.size // 4)
+    ratios = np.sort(np.abs(first))[middle] / np.sort(np.abs(second))[middle]
+    return bool(nonlinear > tuning.NONLINEAR_SHARE and np.log(ratios).std() > tuning.UNLIKE_SHADES)
 
 
 def _explained(cause: Array, effect: Array) -> float:

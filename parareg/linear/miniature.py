@@ -118,9 +118,7 @@ class Miniature:
         new = np.minimum(np.maximum(np.rint(self.sides / cell), tuning.TILES[self.ndim][0]), old)
         shape = tuple(new.astype(int).tolist())
         if shape not in self._coarser:
-            both = np.stack([self.values * self.weight, self.weight])
-            for before, after in zip(old, shape, strict=True):
-                both = np.tensordot(both, blurring(before, after, tuning.MINIATURE_BLUR), (1, 1))
+            both = blurred(self._weighted, shape, tuning.MINIATURE_BLUR)
             self._coarser[shape] = Miniature(
                 self.matrix @ _cells_to_indices(old / new, np.zeros(self.ndim)),
                 both[0] / np.maximum(both[1], 1e-6),
@@ -130,14 +128,30 @@ class Miniature:
         return self._coarser[shape]
 
     @cached_property
+    def _weighted(self) -> Array:
+        return np.stack([self.values * self.weight, self.weight])
+
+    @cached_property
     def bordered(self) -> Array:
         """Values and weights side by side, within one more layer of cells for what lies beyond."""
-        both = np.pad(
-            np.stack([self.values, self.weight], -1), [(1, 1)] * self.ndim + [(0, 0)], "edge"
-        )
+        both = np.zeros([*(size + 2 for size in self.values.shape), 2], "f")
+        inner = both[(slice(1, -1),) * self.ndim]
+        inner[..., 0], inner[..., 1] = self.values, self.weight
+        going_on = both[..., int(not self.is_cut_off)]  # the other of the two falls to 0
         for axis in range(self.ndim):
-            np.moveaxis(both, axis, 0)[[0, -1], ..., int(self.is_cut_off)] = 0
-        return np.ascontiguousarray(both, "f")
+            layers = going_on.swapaxes(0, axis)
+            layers[0], layers[-1] = layers[1], layers[-2]
+        return both
+
+
+def blurred(images: Array, shape: Shape, sigma: float) -> Array:
+    """A stack of images, resampled to `shape` with a Gaussian of `sigma` new cells."""
+    count, old = len(images), images.shape[1:]
+    for axis, size in enumerate(shape[:-1]):
+        lines = images.reshape(-1, old[axis], prod(old[axis + 1 :]))
+        images = blurring(old[axis], size, sigma) @ lines
+    images = images.reshape(-1, old[-1]) @ blurring(old[-1], shape[-1], sigma).T
+    return images.reshape(count, *shape)
 
 
 def blurring(before: int, after: int, sigma: float) -> Array:

@@ -1,6 +1,7 @@
 """The search for a start: rounds of poses, until one stands out. Everything here is collective."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -82,16 +83,25 @@ class Search:
                     self._fits.apart(np.array([c.pose for c in found]), each.pose)
                     > tuning.SAME_POSE
                 )
+            found = list(compress(found, new))
+            most = counts[many]
+            if len(known) == 1 and self._far_ahead(known[0], found, level):
+                # They can only serve as rivals, so they must lie elsewhere.
+                poses = np.reshape([c.pose for c in found], (-1, *poses.shape[1:]))
+                found = list(compress(found, self._fits.apart(poses, known[0].pose) > tuning.FAR))
+                most //= 2
             # A symmetric organ's mirror images must not crowd its own poses out.
-            hands = (
-                [c for c, fresh in zip(found, new, strict=True) if fresh and c.reflects == hand]
-                for hand in (False, True)
-            )
+            hands = ([c for c in found if c.reflects == hand] for hand in (False, True))
             gap = tuning.ELSEWHERE if level and known else tuning.SAME_POSE
-            poses = np.array([c.pose for h in hands for c in self._distinct(h, gap, counts[many])])
+            poses = np.array([c.pose for h in hands for c in self._distinct(h, gap, most)])
             if not len(poses):
                 return []
         return self._distinct(self._fitted(poses, LAST_LEVEL), tuning.SAME_POSE)
+
+    def _far_ahead(self, given: Candidate, found: list[Candidate], level: int) -> bool:
+        """Whether the headers' pose leaves all of these behind, on the level of their scores."""
+        here = Candidate(given.pose, float(self._fits.scores(given.pose[None], level)[0]))
+        return all(here.beats(each, tuning.FAR_BEHIND) for each in found)
 
     def _fitted(self, poses: Array, level: int) -> list[Candidate]:
         model = "similar" if self._model == "affine" and not level else self._model

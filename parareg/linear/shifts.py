@@ -4,7 +4,7 @@ import numpy as np
 from numpy.linalg import inv
 
 from parareg.analysis.points import transform, within
-from parareg.linear.miniature import Miniature, blurring
+from parareg.linear.miniature import Miniature, blurred
 from parareg.linear.motions import carrying
 from parareg.settings.tuning import linear as tuning
 from parareg.spectral.decomposition import smooth_size
@@ -48,9 +48,7 @@ def _features(image: Miniature) -> Array:
     """The shades and the strength of the edges, each with the same mean and spread everywhere."""
 
     def local_mean(values: Array) -> Array:
-        for size in image.values.shape:
-            values = np.tensordot(values, blurring(size, size, tuning.FEATURE_WINDOW), (1, 1))
-        return values
+        return blurred(values, image.values.shape, tuning.FEATURE_WINDOW)
 
     edges = np.linalg.norm(np.gradient(image.values), axis=0)
     both, coverage = np.stack([image.values, edges]), local_mean(image.weight[None]) + 1e-6

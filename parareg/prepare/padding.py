@@ -60,7 +60,8 @@ def _is_padded(sections: list[Array], views: list[Array], fill: float) -> bool:
     if np.mean(np.abs(rim - fill) > distinct) < tuning.UNLIKE_FILL:
         return False  # the fill continues the background, and does no harm
     # No scanner measures such a value, so the view need not reach the image's sides.
-    plain = np.mean(np.abs(rim - np.median(rim)) < distinct / 2) > tuning.PLAIN_RIM
+    usual = np.sort(rim)[rim.size // 2]  # np.median imports numpy.ma: slow
+    plain = np.mean(np.abs(rim - usual) < distinct / 2) > tuning.PLAIN_RIM
     gap = distinct if plain else (high - low) / 2
     sentinel = fill + gap < low < 0 or fill > 2 * high - low
     if not (sentinel or any(_spans(view) and _is_framed(view) for _, view in filled)):

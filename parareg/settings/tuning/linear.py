@@ -36,13 +36,18 @@ MIRROR_LEAD = 1.3  # a brain's mirror image leads by up to 1.1
 STANDS_OUT = 1.25  # over all rivals, ends the search, if the headers and the sizes agree with it
 STANDS_OUT_UNEXPECTED = 2.5  # likewise, if they do not: a part fits wrongly in many places
 LEAST_UNEXPECTED = 0.4  # and then the first round ends it only with this score
+FAR_BEHIND = 2.5  # of starts that the headers' pose leads by this, half as many are followed,
+FAR = 2 * ELSEWHERE  # and only those so far from it that a fit will not bring them near
 BEYOND_DOUBT = 0.85  # the headers' pose needs no rivals with this score
 PERFECT = 0.97  # higher scores differ only by how the cells fall
 WRONG_UNITS = 4.0  # the same anatomy in sizes that differ more is refused
 
 # Contrasts differ where tiles are reversed: many, or some while intensities are not proportional.
-MANY_OPPOSED, SOME_OPPOSED = 0.15, 0.04  # shares of the likeness; two T1 slices reach 0.04
+MANY_OPPOSED = 0.1  # of the likeness, beyond chance: one contrast reaches 0.03, reversed ones 0.2
+SOME_OPPOSED = 0.04  # of the likeness, chance included; two T1 slices reach 0.04
 NONLINEAR_SHARE = 0.06  # of the variance, that a curve explains and a line does not
+# The spread of the logarithm of two histograms' ratios, quantile by quantile, in their middle half.
+UNLIKE_SHADES = 0.05  # one contrast reaches 0.04, and T1 against FLAIR starts at 0.065
 CONTRAST_BINS = 16
 STRAIN_POINTS = 1000  # enough for a median
 
