@@ -98,7 +98,7 @@ def paired(
     dark, bright = np.argsort([scan.background for scan in scans])
     if (
         not request.preset(fixed.scan.geometry.ndim).as_given
-        and request["metric"] != "mi"
+        and not request.asked_for_mi
         and scans[bright].background - scans[dark].background > tuning.OPPOSITE_BACKGROUNDS
         and (scans[bright].has_background or request.defaults == FIRST_RELEASE)
     ):

@@ -100,7 +100,15 @@ class Request:
     @property
     def explicit(self) -> frozenset[str]:
         """The options that the user gave when the run began."""
-        return self.given_before if self.inherited else frozenset(self.given)
+        if self.inherited:
+            return self.given_before
+        return frozenset(self.given) - ({"metric"} if self["metric"] == "auto" else set())
+
+    @property
+    def asked_for_mi(self) -> bool:
+        """Whether the user chose it, and not the images of a run that is being resumed."""
+        chosen = self.defaults.values["metric"] == "auto" and "metric" not in self.explicit
+        return self["metric"] == "mi" and not chosen
 
     @property
     def may_choose_metric(self) -> bool:

@@ -212,3 +212,14 @@ def test_a_run_that_stops_within_a_stage_or_between_two_ends_the_same(stop):
     resumed = parareg.register(*images, output="out", resume=True)
     assert resumed.summary["iterations"] == expected.summary["iterations"] > stop
     np.testing.assert_allclose(resumed.displacement, expected.displacement, atol=1e-5)
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_run_that_chose_its_metric_resumes_on_the_same_intensities():
+    fixed, moving = small_pair(2)
+    images = fixed, np.where(moving > 0.1, 1 - np.abs(moving - 0.5), 1.3)
+    expected = parareg.register(*images, align="none")
+    with pytest.raises(parareg.StoppedError):
+        parareg.register(*images, align="none", output="out", stop=lambda: True)
+    resumed = parareg.register(*images, output="out", resume=True, metric="auto", no_export=True)
+    np.testing.assert_allclose(resumed.displacement, expected.displacement, atol=0.01)
