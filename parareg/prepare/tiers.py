@@ -168,7 +168,10 @@ def _tier(domain: Domain, content: Array, cell: float, *, crops: bool) -> Tier:
         voxels = cell / spacing if cell > 1.001 * spacing else 1  # in a cell
         margin = max(1, ceil(reach / (voxels * spacing) - 0.2))
         side = last - first + 1
-        snug = (_snug if voxels == 1 else _nearest)(side / voxels + 2 * margin)
+        snug = _nearest(side / voxels + 2 * margin)
+        if voxels == 1:  # the cells cannot give way, so the margin may
+            snug = _snug(side + 2 * ceil(tuning.LEAST_OF_STAGE_MARGIN * margin))
+            margin = min(margin, (snug - side) // 2)
         wide = min(size, floor(size * (snug - 2 * margin) / side))
         while wide < size and smooth_size(wide) != wide:
             wide -= 1

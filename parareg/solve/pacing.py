@@ -61,11 +61,15 @@ class Pacing:
         last = own[-2].mismatch_after if len(own) > 1 else own[0].mismatch_before
         gaining = own[-1].mismatch_after < (1 - tuning.ANOTHER_STAGE) * last
         owed = len(self.tiers) == 1 or (stage.divergence_bounds and not stage.round)
-        if self.iteration_limit(again) > 0 and (gaining or owed):
-            return again
         wanted = self._stiffness(stage, own)
         cheap = self.tiers[stage.level].cells < tuning.RESTART_CELLS[self._ndim]
-        if cheap and stage.level and wanted >= tuning.WORTH_RESTARTING * stage.stiffness:
+        restart = (
+            cheap and len(self.tiers) > 1 and wanted >= tuning.WORTH_RESTARTING * stage.stiffness
+        )
+        settled = restart and wanted == tuning.MOST_STIFFENING[self._ndim]
+        if self.iteration_limit(again) > 0 and (gaining or owed) and not settled:
+            return again
+        if restart:
             return replace(stage, level=0, round=0, stiffness=wanted)
         if stage.level + 1 == len(self.tiers) or not self._worth_refining(stage, own):
             return None
@@ -92,15 +96,15 @@ class Pacing:
         return self.coarseness(level) > 1 / tuning.CHEAP[self._ndim]
 
     def _stiffness(self, stage: Stage, own: Sequence[Gain]) -> float:
-        """The factor on the weights that a finished level asks for. The first show too little."""
+        """The factor on the weights that a finished level asks for."""
         ndim, gain = self._ndim, own[-1]
         telling = [tier.cells > tuning.TELLING_CELLS for tier in self.tiers[: stage.level + 1]]
-        if not (self.settings.adaptive and telling[-1]):
+        if not self.settings.adaptive or not (telling[-1] or ndim == 3):
             return stage.stiffness
         found, left = (max(each, 0) for each in (own[0].main_before, gain.main_after))
         mismatch = found ** tuning.FOUND_SHARE[ndim] * left ** (1 - tuning.FOUND_SHARE[ndim])
         wanted = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim]) ** tuning.MISMATCH_POWER[ndim]
-        if sum(telling) == 1 and stage.stiffness == 1 and gain.regularization > 0:
+        if telling[-1] and sum(telling) == 1 and stage.stiffness == 1 and gain.regularization > 0:
             futility = left / gain.regularization / tuning.PLAIN_FUTILITY[ndim]
             wanted *= min(max(1, futility) ** 4, tuning.MOST_FOR_FUTILITY)
         return _rounded(min(max(wanted, stage.stiffness), tuning.MOST_STIFFENING[ndim]))

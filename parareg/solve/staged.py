@@ -257,7 +257,8 @@ class StagedSolver:
 
     def _begin(self, stage: Stage) -> None:
         progress, coarse = self.progress, self._maker.wide
-        same_level, again = stage.level == progress.stage.level, stage.level < progress.stage.level
+        again = stage.level == stage.round == 0
+        same_level = stage.level == progress.stage.level and not again
         progress.stage, progress.stage_start = stage, len(progress.history)
         progress.time_steps = 0
         if same_level:

@@ -63,10 +63,13 @@ def test_mutual_information_aligns_and_deforms_other_contrasts():
     assert scores["mean_label_dice"]["before"] < 0.5 < 0.8 < scores["mean_label_dice"]["after"]
 
 
-def test_the_raw_hands_landmarks_meet_with_no_options(data):
+@pytest.mark.parametrize(
+    ("options", "limits"), [([], (2.75, 2.5)), (["--flow=stationary"], (2.5, 3.0))]
+)
+def test_the_raw_hands_landmarks_meet(data, options, limits):
     raw = {side: data / f"hands/{side}_raw" for side in ("fixed", "moving")}
-    command("register", *(f"{stem}.jpg" for stem in raw.values()), "-o", "out")
-    cases = (("fixed", "moving", ["--inverse"], 2.5), ("moving", "fixed", [], 3.0))
+    command("register", *(f"{stem}.jpg" for stem in raw.values()), "-o", "out", *options)
+    cases = (("fixed", "moving", ["--inverse"], limits[0]), ("moving", "fixed", [], limits[1]))
     for source, target, flags, allowed in cases:
         command("apply", "out", f"{raw[source]}_landmarks.csv", "-o", "moved.csv", *flags)
         errors = np.subtract(landmarks("moved.csv"), landmarks(f"{raw[target]}_landmarks.csv"))

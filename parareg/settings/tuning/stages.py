@@ -27,7 +27,7 @@ WORTH_REFINING, WORTH_REFINING_SHARE = 0.015, 0.1
 PLAIN_MISMATCH = {2: 0.23, 3: 0.018}
 MISMATCH_POWER = {2: 12, 3: 3}
 FOUND_SHARE = {2: 0.5, 3: 0.0}  # a slice can be bent to match noise, so what it found counts too
-TELLING_CELLS = 28  # on fewer, any two images of one kind look alike
+TELLING_CELLS = 28  # on fewer, a slice's mismatch tells little, and so does any futility
 # They also grow where bending buys little: with the mismatch left per unit of the regulariser.
 PLAIN_FUTILITY, MOST_FOR_FUTILITY = {2: 3.5, 3: 1.9}, 6.0
 # Two volumes of one kind always share their large shapes. Two sections may share hardly any.
