@@ -120,7 +120,8 @@ _STAGED_DEEP = replace(
     max_iterations=15,
     variance_floor=5e-3,
     lncc_beta_v=2.0,
-    lncc_beta_w=1.0,
+    small_cells=44,
+    lncc_beta_w=1.1,
     bounded_beta_v=1,
     bounds_margin=0.33,
 )

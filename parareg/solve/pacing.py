@@ -47,7 +47,8 @@ class Pacing:
         """A stage's share of its level's iterations."""
         most, each = self.settings.max_iterations, tuning.STAGE_ITERATIONS
         if stage.level and not self._is_cheap(stage.level):
-            finest = stage.level == len(self.tiers) - 1
+            # On a small image, every level but the first is nearly the finest.
+            finest = stage.level == len(self.tiers) - 1 or self._is_coarse(len(self.tiers) - 1)
             share = tuning.FINEST_SHARE if finest else tuning.COSTLY_SHARE[self._ndim]
             if stage.divergence_bounds:
                 share = tuning.BOUNDED_SHARE
@@ -66,7 +67,7 @@ class Pacing:
         restart = (
             cheap and len(self.tiers) > 1 and wanted >= tuning.WORTH_RESTARTING * stage.stiffness
         )
-        settled = restart and wanted == tuning.MOST_STIFFENING[self._ndim]
+        settled = restart and wanted >= tuning.MOST_STIFFENING[self._ndim]
         if self.iteration_limit(again) > 0 and (gaining or owed) and not settled:
             return again
         if restart:
@@ -83,14 +84,16 @@ class Pacing:
         return len(self.tiers[0].shape)
 
     def _worth_refining(self, stage: Stage, own: Sequence[Gain]) -> bool:
-        settings, cells = self.settings, self.tiers[stage.level].cells
-        coarse = cells < tuning.NEAR_REFERENCE * tuning.REFERENCE_CELLS[self._ndim]
+        settings, coarse = self.settings, self._is_coarse(stage.level)
         if coarse or settings.resolution or settings.levels or settings.constants.as_given:
             return True
         before, after = own[0].mismatch_before, own[-1].mismatch_after
         if settings.metric != "lncc":  # the others' values have no scale that images share
             return True
         return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_REFINING_SHARE * before)
+
+    def _is_coarse(self, level: int) -> bool:
+        return self.tiers[level].cells < tuning.NEAR_REFERENCE * tuning.REFERENCE_CELLS[self._ndim]
 
     def _is_cheap(self, level: int) -> bool:
         return self.coarseness(level) > 1 / tuning.CHEAP[self._ndim]
@@ -104,10 +107,12 @@ class Pacing:
         found, left = (max(each, 0) for each in (own[0].main_before, gain.main_after))
         mismatch = found ** tuning.FOUND_SHARE[ndim] * left ** (1 - tuning.FOUND_SHARE[ndim])
         wanted = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim]) ** tuning.MISMATCH_POWER[ndim]
+        futility = 1.0
         if telling[-1] and sum(telling) == 1 and stage.stiffness == 1 and gain.regularization > 0:
-            futility = left / gain.regularization / tuning.PLAIN_FUTILITY[ndim]
-            wanted *= min(max(1, futility) ** 4, tuning.MOST_FOR_FUTILITY)
-        return _rounded(min(max(wanted, stage.stiffness), tuning.MOST_STIFFENING[ndim]))
+            futility = max(1, left / gain.regularization / tuning.PLAIN_FUTILITY[ndim]) ** 4
+            futility = min(futility, tuning.MOST_FOR_FUTILITY)
+        wanted = min(wanted * futility, tuning.MOST_STIFFENING[ndim])
+        return _rounded(max(wanted, futility, stage.stiffness))
 
 
 def _rounded(stiffness: float) -> float:

@@ -9,7 +9,7 @@ HISTOGRAM_BINS = 24  # a coarse level has too few cells to fill more
 # weight gives up more of its rim, since the image goes on moving under it.
 LEAK, MOVING_LEAK = 0.3, 0.7
 WEIGHT_BLUR = 0.7  # cells: a sharper weight would ring as it is transported
-MOST_VOLUME_STIFFENING = 10.0  # on βw: even unlike images differ in their parts' volumes
+MOST_VOLUME_STIFFENING = 4.0  # on βw: even unlike images differ in their parts' volumes
 STRAIN_WALL_WEIGHT = 3.0  # a third of this leaves folds on brains
 
 # Paths spread an edge's hold along them, so the full tensor would be too stiff. Where there are

@@ -29,7 +29,7 @@ MISMATCH_POWER = {2: 12, 3: 3}
 FOUND_SHARE = {2: 0.5, 3: 0.0}  # a slice can be bent to match noise, so what it found counts too
 TELLING_CELLS = 28  # on fewer, a slice's mismatch tells little, and so does any futility
 # They also grow where bending buys little: with the mismatch left per unit of the regulariser.
-PLAIN_FUTILITY, MOST_FOR_FUTILITY = {2: 3.5, 3: 1.9}, 6.0
+PLAIN_FUTILITY, MOST_FOR_FUTILITY = {2: 3.5, 3: 1.9}, 12.0
 # Two volumes of one kind always share their large shapes. Two sections may share hardly any.
 MOST_STIFFENING = {2: 3000.0, 3: 6.0}
 # The levels of up to so many cells are solved again, if they were that much too soft.
