@@ -15,7 +15,7 @@ from parareg.prepare.reading import FurtherPair
 from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
 from parareg.settings.tuning import grids as tuning
-from parareg.spectral.field import Shape
+from parareg.spectral.field import Field, Shape
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, total
 from parareg.spectral.resample import resample
@@ -83,12 +83,44 @@ def images_on(domain: Domain, fixed: Scan, moving: Scan, linear: Array, target: 
                 )
             return None if counts is None else np.clip(resample(counts, fine, target), 0, 1)
 
+        sides = (fixed, identity), (moving, linear)
+        hidden = _hidden(domain, sides, fine)
+
+        def image(scan: Scan, matrix: Array) -> Array:
+            values = domain.sample(scan, matrix, fine)
+            if hidden is not None:
+                values = _painted_over(values, hidden, scan.background, fine)
+            return resample(values, fine, target)
+
         return Images(
-            resample(domain.sample(fixed, identity, fine), fine, target),
-            resample(domain.sample(moving, linear, fine), fine, target),
+            image(fixed, identity),
+            image(moving, linear),
             weight("fixed", fixed, identity),
             weight("moving", moving, linear),
         )
+
+
+def _hidden(domain: Domain, sides: Sequence[tuple[Scan, Array]], grid: Grid) -> Array | None:
+    """How far padding hides each cell from either scan; None if neither has any."""
+    shares = []
+    for scan, matrix in sides:
+        if scan.hidden is not None:
+            marks = Field(scan.hidden.layout, scan.hidden.values.astype(grid.dtype))
+            shares.append(domain.sample(Scan(scan.geometry, marks, 0.0), matrix, grid))
+    return np.max(shares, axis=0) if shares else None
+
+
+def _painted_over(values: Array, hidden: Array, background: float, grid: Grid) -> Array:
+    """An image with the shade of what is seen carried on over what is hidden.
+
+    Both images get this. Weights alone would not do, since coarse levels blur whatever differs
+    under the padding into what counts.
+    """
+    width = tuning.CONTINUATION * max(np.multiply(grid.spacing, grid.shape))
+    sigmas, seen = [width / spacing for spacing in grid.spacing], 1 - hidden
+    shade = grid.lines.smooth(values - background, sigmas, seen)
+    shade /= grid.lines.smooth(seen, sigmas) + tuning.LEAST_SEEN
+    return np.asarray(seen * values + hidden * (shade + background), grid.dtype)
 
 
 def content_box(

@@ -27,6 +27,7 @@ class Scan:
     background: float  # on the scale of `values`
     mask: "Mask | None" = None
     has_background: bool = True  # or else tissue fills the view, and `background` is its median
+    hidden: Field | None = None  # True under padding that cuts content off
 
     @classmethod
     def of(
@@ -86,7 +87,7 @@ class Scan:
         plain = total(comm, ~distinct) > tuning.PLAIN_RIM * total(comm, edge.size)
         if padding and _holds_content(comm, distinct):
             view = Field(raw.layout, (~padding.cells.values).view(np.uint8))
-            scan = replace(scan, mask=Mask(geometry, view))
+            scan = replace(scan, mask=Mask(geometry, view), hidden=padding.cells)
         return replace(scan, has_background=plain)
 
     def masked(self, mask: "Mask") -> "Scan":

@@ -75,7 +75,7 @@ class FieldStart:
                 scan.mask.values, scan.mask.geometry, None, "nearest"
             ).values
         mask = None if not anywhere(comm, not counts.values.all()) else Mask(grid, counts)
-        moved = replace(scan, geometry=grid, values=values, mask=mask)
+        moved = replace(scan, geometry=grid, values=values, mask=mask, hidden=None)
         if not anywhere(comm, (moved.foreground.values & counts.values).any()):
             raise InputError(
                 f"{self.step.name} brings nothing of {name} onto the fixed "

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
+import parareg
 from parareg.analysis.points import transform
 from parareg.io.geometry import Geometry
 from parareg.prepare.scan import Mask, Scan
@@ -93,3 +94,17 @@ def test_the_foregrounds_box_on_another_grid_is_numpys(ndim):
     cells = np.rint(transform(matrix, np.argwhere(scan.foreground.gather()).T))
     cells = cells[:, ((cells >= 0) & (cells < np.c_[list(shape)])).all(axis=0)]
     np.testing.assert_array_equal(scan.foreground_box(matrix, shape), [cells.min(1), cells.max(1)])
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("side", [0, 1], ids=["fixed", "moving"])
+def test_padding_that_cuts_through_tissue_does_not_pull_on_the_map(side):
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((104, 104)), 2)
+    tissue = np.where(in_circle(texture.shape, 0.5), -800 + 1000 * texture, 40 + 100 * texture)
+    still = np.pad(tissue, 12, constant_values=-1024)
+    pair = [still, np.roll(still, (3, -4), (0, 1))]
+    pair[side] = np.where(in_circle(still.shape), pair[side], -3024)
+    result = parareg.register(*pair, no_report=True)
+    points = np.argwhere(in_circle(still.shape, 0.85) & (still > -1000))[::7].astype(float)
+    moved = result.warp_points(points, inverse=True)
+    assert np.linalg.norm(moved - points - (3, -4), axis=1).mean() < 0.1

@@ -16,3 +16,6 @@ SPARE_MARGIN = 0.25  # of a margin, which may go to reach a fast size
 STAGE_MARGIN_CELLS = 3  # a stage on a fine level moves a cell or two
 LEAST_OF_STAGE_MARGIN = 0.6  # that is kept, to reach a fast size
 FEWEST_FADE_CELLS = 3  # on each side of a stage's box, over which its velocity dies away
+
+CONTINUATION = 0.02  # of the box: the Gaussian that carries content on under padding
+LEAST_SEEN = 1e-3  # where less of that Gaussian lies on content, the shade fades to the background
