@@ -170,7 +170,7 @@ def _tier(domain: Domain, content: Array, cell: float, *, crops: bool) -> Tier:
         side = last - first + 1
         snug = _nearest(side / voxels + 2 * margin)
         if voxels == 1:  # the cells cannot give way, so the margin may
-            snug = _snug(side + 2 * ceil(tuning.LEAST_OF_STAGE_MARGIN * margin))
+            snug = _snug(side + 2 * ceil(tuning.LEAST_OF_STAGE_MARGIN[len(domain.shape)] * margin))
             margin = min(margin, (snug - side) // 2)
         wide = min(size, floor(size * (snug - 2 * margin) / side))
         while wide < size and smooth_size(wide) != wide:

@@ -34,10 +34,11 @@ def test_each_form_registers_like_the_clean_file(clean, form, side):
     given_paths = paths[:2]
     given_paths[side] = FORMS[form](arrays[side])
     result = parareg.register(*given_paths, **OPTIONS)
-    dice = grey_matter_dice(expected, *paths[2:])
-    assert grey_matter_dice(result, *paths[2:]) == pytest.approx(dice, abs=0.01)
+    finer = form == "finer-oblique" and side == 0  # the solve is finer too, and finds finer detail
+    gain = grey_matter_dice(result, *paths[2:]) - grey_matter_dice(expected, *paths[2:])
+    assert -0.01 <= gain <= (0.02 if finer else 0.01)
     points = forms.SIDE * np.argwhere(arrays[0] > 50).T
-    if form == "finer-oblique" and side == 0:  # the solve is finer too, and finds finer detail
+    if finer:
         ours, theirs = (transform(each.linear, points) for each in (result, expected))
     else:
         ours, theirs = (each.mapping().point_map()(points) for each in (result, expected))

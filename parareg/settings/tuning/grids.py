@@ -14,7 +14,7 @@ FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work 
 WIDE_MARGIN, MOST_MARGIN_OF_SIDE = 0.12, 0.3
 SPARE_MARGIN = 0.25  # of a margin, which may go to reach a fast size
 STAGE_MARGIN_CELLS = 3  # a stage on a fine level moves a cell or two
-LEAST_OF_STAGE_MARGIN = 0.6  # that is kept, to reach a fast size
+LEAST_OF_STAGE_MARGIN = {2: 1.0, 3: 0.6}  # kept to reach a fast size; a slice's costs little
 FEWEST_FADE_CELLS = 3  # on each side of a stage's box, over which its velocity dies away
 
 CONTINUATION = 0.02  # of the box: the Gaussian that carries content on under padding
