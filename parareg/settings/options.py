@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parareg.settings.catalogue import RULES, Catalogue
-from parareg.settings.presets import Preset, stiffening, tightness
+from parareg.settings.presets import Preset, tightness
 from parareg.settings.request import AN_ARRAY, Request
 
 _OF_PRESET = ("max_iterations", "cfl", "smoothing")
@@ -88,7 +88,7 @@ def _values(
         if request.keeps_volume:
             bounded = not values["incompressible"]
             on_v *= (preset.bounded_beta_v if bounded else preset.incompressible_beta_v) * tight
-        on_v *= stiffening(regularizer, max(1, preset.small_cells / cells))
+        on_v *= preset.stiffening(regularizer, max(1, preset.small_cells / cells))
         values["beta_v"] = float(f"{on_v * defaults.beta_v[regularizer]:.3g}")
         values["beta_w"] = float(f"{on_w * tight**2 * values['beta_w']:.3g}")
         if metric == "mi":

@@ -30,6 +30,15 @@ class Preset:
     bounded_beta_v: float = 3
     coarsest_cells: float = 19  # at the least. Fewer show only blobs, which a slice often needs
     bounds_margin: float = 0.18  # of their range, for the gap between ∇·v and the exported field
+    # A flow law lets a velocity wiggle from cell to cell, which fits any noise. So it gets an H²
+    # term too, which takes over below this many cells.
+    layer_cells: float = 0
+
+    def stiffening(self, regularizer: str, coarseness: float) -> float:
+        """The factor on βv that keeps the stiffness per cell, for cells so many times as long."""
+        if self.layer_cells and regularizer not in SOBOLEV_ORDERS:
+            return 1.0  # its H² term follows the cells; more would glue a coarse level's layers
+        return coarseness ** (2 * SOBOLEV_ORDERS.get(regularizer, 1))
 
 
 @dataclass(frozen=True)
@@ -113,6 +122,7 @@ _STAGED_FLAT = replace(
     bounded_beta_v=2.5,
     coarsest_cells=12.5,
     bounds_margin=0.33,
+    layer_cells=2,
 )
 _STAGED_DEEP = replace(
     _DEEP,
@@ -124,6 +134,7 @@ _STAGED_DEEP = replace(
     lncc_beta_w=1.1,
     bounded_beta_v=1,
     bounds_margin=0.33,
+    layer_cells=2,
 )
 CURRENT = replace(
     FIRST_RELEASE,
@@ -145,8 +156,3 @@ CURRENT = replace(
 def tightness(bounds: tuple[float, float] | None) -> float:
     """How many times tighter than roomy ones the bounds on the Jacobian are; 1 at the least."""
     return max(1, tuning.ROOMY_BOUNDS / min(-log(bounds[0]), log(bounds[1]))) if bounds else 1
-
-
-def stiffening(regularizer: str, coarseness: float) -> float:
-    """The factor on βv that keeps the stiffness per cell, for cells so many times as long."""
-    return coarseness ** (2 * SOBOLEV_ORDERS.get(regularizer, 1))

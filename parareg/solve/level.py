@@ -18,7 +18,7 @@ from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.prepare.distance import distance_for, in_cells
 from parareg.prepare.pyramid import Images
 from parareg.settings.options import Settings
-from parareg.settings.presets import SOBOLEV_ORDERS, stiffening, tightness
+from parareg.settings.presets import SOBOLEV_ORDERS, tightness
 from parareg.settings.tuning import solver as tuning
 from parareg.solve.schedule import Stage
 from parareg.solve.state import Progress, Unknowns
@@ -73,8 +73,8 @@ class Level:
     ) -> None:
         self.grid, self._settings = grid, settings
         # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
-        as_given = settings.constants.as_given
-        self.stiffening = 1.0 if as_given else stiffening(settings.regularizer, coarseness)
+        preset = settings.constants
+        self.stiffening = 1 if preset.as_given else preset.stiffening(settings.regularizer, coarseness)
         self.pairs = [
             pair._replace(fixed=self.smoothed(pair.fixed), moving=self.smoothed(pair.moving))
             for pair in pairs
@@ -152,10 +152,13 @@ class Level:
         """A stage's quadratic regulariser, on this grid or another."""
         settings = self._settings
         stiffness = min(stage.stiffness, tuning.MOST_VOLUME_STIFFENING)
+        order, beta_v = SOBOLEV_ORDERS.get(settings.regularizer), self.beta_v(stage)
+        if order is None and (cells := settings.constants.layer_cells):
+            order, beta_v = 2, beta_v * (cells * min(self.grid.spacing)) ** 2
         return Sobolev(
             grid or self.grid,
-            SOBOLEV_ORDERS.get(settings.regularizer),
-            self.beta_v(stage),
+            order,
+            beta_v,
             settings.beta_w * (stiffness if "beta_w" in settings.adaptive else 1),
             incompressible=settings.incompressible,
         )

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from parareg.prepare.tiers import Tier
 from parareg.settings.options import Settings
-from parareg.settings.presets import stiffening
 from parareg.settings.tuning import stages as tuning
 from parareg.solve.schedule import Stage
 
@@ -76,7 +75,8 @@ class Pacing:
             return None
         # βv itself never rises, or a stage would spend itself on undoing the earlier ones.
         ratio = self.coarseness(stage.level) / self.coarseness(stage.level + 1)
-        most = _rounded(stage.stiffness * stiffening(self.settings.regularizer, ratio))
+        softening = self.settings.constants.stiffening(self.settings.regularizer, ratio)
+        most = _rounded(stage.stiffness * softening)
         return replace(stage, level=stage.level + 1, round=0, stiffness=min(wanted, most))
 
     @property
