@@ -2,6 +2,7 @@
 """Interpolation in a local window of a field. A 2D window has a first axis of length 1."""
 
 from cython cimport floating
+from libc.math cimport floor
 
 from parareg.spectral._vectors cimport vectorised
 
@@ -31,33 +32,42 @@ cdef extern from *:
     double spline_double(const double*, Py_ssize_t, Py_ssize_t, int, double, double, double) nogil
 
 
+cdef enum:
+    BATCH = 128  # points that are located together, in vector instructions
+
+
 cdef struct Window:
     Py_ssize_t components, row, plane, volume
 
 
 cdef struct Axis:
-    Py_ssize_t size, start, length  # of the grid, and of this rank's block
+    double size, start, length  # of the grid, and of this rank's block
     double lowest, highest  # where positions are clamped
+    double stride  # in the window
 
 
-cdef inline bint _locate(
-    double position, Axis axis, bint periodic, Py_ssize_t* cell, double* fraction
+cdef inline void _locate(
+    const double* positions, Py_ssize_t count, Axis axis, bint periodic,
+    double* places, floating* fractions,
 ) noexcept nogil:
-    """Find the cell at or before `position`, counted from the block's start, if it is ours."""
-    cdef Py_ssize_t index
-    if position != position:
-        return False
-    position = min(max(position, axis.lowest), axis.highest)
-    index = <Py_ssize_t>position
-    index -= position < index
-    fraction[0] = position - index
-    if periodic and not 0 <= index < axis.size:
-        index += axis.size if index < 0 else -axis.size
-        if not 0 <= index < axis.size:  # rare, and division is slow
-            index = (index % axis.size + axis.size) % axis.size
-    cell[0] = index - axis.start
-    # The half cell before a bounded grid's first centre belongs to the first block.
-    return 0 <= cell[0] + (index < 0) < axis.length
+    """Add to each place in the window that of the cell at or before its position on one axis.
+
+    A place turns negative if the cell is not ours, or the position is no number.
+    """
+    cdef double position, index, cell, turns = 1 / axis.size
+    cdef Py_ssize_t n
+    for n in range(count):
+        position = axis.lowest if positions[n] < axis.lowest else positions[n]
+        position = axis.highest if position > axis.highest else position
+        index = floor(position)
+        fractions[n] = position - index
+        if periodic:
+            index -= axis.size * floor((index + 0.5) * turns)
+        # The half cell before a bounded grid's first centre belongs to the first block.
+        cell = (0 if index < 0 else index) - axis.start
+        places[n] += (
+            (index - axis.start + 1) * axis.stride if (cell >= 0) & (cell < axis.length) else -1e30
+        )
 
 
 cdef inline floating _bilinear(
@@ -72,38 +82,41 @@ cdef inline void _interpolate(
     int ndim, bint cubic, bint periodic, bint move, const Axis* axes, const floating* window,
     Window size, double* points, Py_ssize_t count, floating* values, unsigned char* foreign,
 ) noexcept nogil:
-    cdef Axis first = axes[0], second = axes[ndim - 2], third = axes[ndim - 1]
-    cdef Py_ssize_t n, c, page = -1, line = 0, cell = 0
-    cdef double r = 0, s = 0, t = 0
-    cdef floating value
+    cdef double[BATCH] places
+    cdef floating[3 * BATCH] fractions
+    cdef Py_ssize_t first, batch, n, c, axis
+    cdef floating value, r, s, t
     cdef const floating* corner
-    cdef bint ours
-    for n in range(count):
-        ours = (
-            (ndim == 2 or _locate(points[n], first, periodic, &page, &r))
-            and _locate(points[(ndim - 2) * count + n], second, periodic, &line, &s)
-            and _locate(points[(ndim - 1) * count + n], third, periodic, &cell, &t)
-        )
-        foreign[n] = not ours
-        if not ours:
-            continue
-        corner = window + (page + 1) * size.plane + (line + 1) * size.row + cell + 1
-        for c in range(ndim if move else size.components):
-            if cubic and floating is float:
-                value = spline_float(<const float*>corner, size.row, size.plane, ndim, r, s, t)
-            elif cubic:
-                value = spline_double(<const double*>corner, size.row, size.plane, ndim, r, s, t)
-            else:
-                value = _bilinear(corner, size.row, <floating>s, <floating>t)
-                if ndim == 3:
-                    value += <floating>r * (
-                        _bilinear(corner + size.plane, size.row, <floating>s, <floating>t) - value
-                    )
-            if move:
-                points[c * count + n] += value
-            else:
-                values[c * count + n] = value
-            corner += size.volume
+    for first from 0 <= first < count by BATCH:
+        batch = min(<Py_ssize_t>BATCH, count - first)
+        for n in range(batch):
+            places[n] = 0
+        for axis in range(ndim):
+            _locate(
+                points + axis * count + first, batch, axes[axis], periodic, places,
+                &fractions[axis * BATCH],
+            )
+        for n in range(batch):
+            foreign[first + n] = places[n] < 0
+            if places[n] < 0:
+                continue
+            corner = window + <Py_ssize_t>places[n]
+            r, s = fractions[n], fractions[(ndim - 2) * BATCH + n]
+            t = fractions[(ndim - 1) * BATCH + n]
+            for c in range(ndim if move else size.components):
+                if cubic and floating is float:
+                    value = spline_float(<const float*>corner, size.row, size.plane, ndim, r, s, t)
+                elif cubic:
+                    value = spline_double(<const double*>corner, size.row, size.plane, ndim, r, s, t)
+                else:
+                    value = _bilinear(corner, size.row, s, t)
+                    if ndim == 3:
+                        value += r * (_bilinear(corner + size.plane, size.row, s, t) - value)
+                if move:
+                    points[c * count + first + n] += value
+                else:
+                    values[c * count + first + n] = value
+                corner += size.volume
 
 
 cdef vectorised _by_case(
@@ -135,8 +148,10 @@ def interpolate(
     cdef Axis[3] axes
     cdef Py_ssize_t row = window.shape[3], plane = row * window.shape[2], i
     cdef floating* out = NULL if values is None else &values[0, 0]
+    strides = (plane, row, 1)[3 - len(blocks):]
     for i, (size, start, length) in enumerate(blocks):
-        axes[i] = Axis(size, start, length, -1e15 if periodic else -0.5, 1e15 if periodic else size - 0.5)
+        lowest, highest = (-1e14, 1e14) if periodic else (-0.5, size - 0.5)
+        axes[i] = Axis(size, start, length, lowest, highest, strides[i])
     _by_case(
         points.shape[0], cubic, periodic, axes, &window[0, 0, 0, 0],
         Window(window.shape[0], row, plane, plane * window.shape[1]),
