@@ -56,14 +56,12 @@ class Chain:
     def displacement(self, target: Grid) -> Array:
         """Y − x on a grid over the same box, in that grid's cells."""
         to_own = between(target.shape, self.grid.shape)
-        ratio = np.reshape(1 / to_own.diagonal()[:-1], (-1, *(1,) * target.ndim))
+        back, start = between(self.grid.shape, target.shape), -np.eye(target.ndim + 1)
+        start[:, -1] = back[:, -1]
 
         def at(rows: slice) -> Array:
-            start = lattice(target.layout, to_own, rows)
-            moved = self(start.copy())
-            moved -= start
-            moved *= ratio
-            return moved
+            moved = self(lattice(target.layout, to_own, rows))
+            return lattice(target.layout, start, rows, (back[:-1, :-1], moved), target.dtype)
 
         return tabulate(target.layout, at, target.dtype, (target.ndim,)).values
 
@@ -80,10 +78,9 @@ class Chain:
         shift[:-1, -1] = start
 
         def at(rows: slice) -> Array:
-            cells = lattice(layout, shift, rows)
-            points = self(cells.copy())
-            values = np.empty((ndim + len(images), *cells.shape[1:]), self.grid.dtype)
-            np.subtract(points, cells, out=values[:ndim], casting="same_kind")
+            points = self(lattice(layout, shift, rows))
+            values = np.empty((ndim + len(images), *points.shape[1:]), self.grid.dtype)
+            values[:ndim] = lattice(layout, -shift, rows, (np.eye(ndim), points), values.dtype)
             for value, image in zip(values[ndim:], images, strict=True):
                 value[...] = image(points)
             return values
@@ -104,9 +101,8 @@ class Chain:
         if rate > _GENTLE_RATE:
             return (link, link), reach
         for rows in grid.layout.row_chunks():
-            halfway = lattice(grid.layout, np.eye(grid.ndim + 1), rows)
-            halfway += half[:, rows]
-            half[:, rows] += link(halfway)
+            step = np.eye(grid.ndim), half[:, rows]
+            half[:, rows] += link(lattice(grid.layout, np.eye(grid.ndim + 1), rows, step))
         del link
         return (Sampler.spline(grid, half),), reach
 

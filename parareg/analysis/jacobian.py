@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import inv
 
-from parareg.analysis import matrices
+from parareg.analysis import _measures
 from parareg.analysis.mapping import Mapping
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import MAX, Array, Comm, reduce
+
+Measure = _measures.Measure
 
 
 class Spread(NamedTuple):
@@ -32,28 +35,21 @@ class Regularity(NamedTuple):
 
 def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
     """Measure a map, over the voxels where `region` is set or over all. Collective."""
-    layout, ndim = mapping.displacement.layout, mapping.geometry.ndim
+    layout = mapping.displacement.layout
     # ∇y = A ∇φ, where ∂y/∂index = (M + ∂u/∂index) for the grid's matrix M.
     axes, linear = mapping.geometry.matrix[:-1, :-1], mapping.linear[:-1, :-1]
-    to_index = np.linalg.inv(axes).T.astype(np.float32)
-    undo_linear = np.linalg.inv(linear).astype(np.float32)
     linear_determinant = float(np.linalg.det(linear))
 
     determinant = np.empty(layout.local_shape, np.float32)
     tallies, folds = [_Tally() for _ in range(4)], 0
     inside = None if region is None else region.redistribute(layout).values.astype(bool)
-    for rows, slopes in differences(mapping.displacement):
-        whole = matrices.add_identity(to_index @ slopes.reshape(ndim, ndim, -1))
-        volume = matrices.determinant(whole)
-        determinant[rows] = volume.reshape(slopes.shape[2:])
-        if inside is not None:
-            whole, volume = whole[..., inside[rows].ravel()], volume[inside[rows].ravel()]
+    runs = by_differences(mapping.displacement, Measure.DISTORTION, inv(linear), inv(axes))
+    for rows, found in runs:
+        determinant[rows] = found[0]
+        volume, distance = found if inside is None else found[:, inside[rows]]
         deformable = volume / linear_determinant
         folds += int(np.count_nonzero(~(deformable > 0)))
-        local = (undo_linear @ whole.reshape(ndim, -1)).reshape(whole.shape)
-        strain = matrices.add_identity(matrices.inverse(local), -1)
         with np.errstate(divide="ignore", over="ignore"):
-            distance = np.sqrt(np.einsum("ij...,ij...->...", strain, strain))
             measures = (volume, deformable, 1 / deformable, distance)
         for tally, values in zip(tallies, measures, strict=True):
             tally.add(values)
@@ -63,27 +59,23 @@ def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
     )
 
 
-def differences(displacement: Field) -> Iterator[tuple[slice, Array]]:
-    """Runs of local rows with ∂uᵢ/∂indexⱼ there; one-sided on the image's border."""
+def by_differences(
+    displacement: Field, kind: _measures.Measure, left: Array, right: Array
+) -> Iterator[tuple[slice, Array]]:
+    """Runs of local rows with `_measures.measure` there; one-sided on the image's border."""
     layout, ndim = displacement.layout, len(displacement.layout.shape)
     halo = [np.clip(i, 0, n - 1) for i, n in zip(layout.indices(1), layout.shape, strict=True)]
     padded = displacement.fetch(halo)
-    steps = [1 / np.maximum(index[2:] - index[:-2], 1).astype(padded.dtype) for index in halo]
+    first, *others = (1 / np.maximum(index[2:] - index[:-2], 1) for index in halo)
+    count = 1 + (ndim * (ndim + 1) // 2 if kind == Measure.STRAIN else 1)
     for rows in layout.row_chunks():
-        if rows.start == rows.stop:
-            continue
-        window = padded[:, rows.start : rows.stop + 2]
-        slopes = np.empty(
-            (ndim, ndim, rows.stop - rows.start, *layout.local_shape[1:]), padded.dtype
-        )
-        for axis, step in enumerate(
-            np.meshgrid(steps[0][rows], *steps[1:], indexing="ij", sparse=True)
-        ):
-            ahead, behind = [slice(1, -1)] * ndim, [slice(1, -1)] * ndim
-            ahead[axis], behind[axis] = slice(2, None), slice(-2)
-            np.subtract(window[:, *ahead], window[:, *behind], out=slopes[:, axis])
-            slopes[:, axis] *= step
-        yield rows, slopes
+        found = np.empty((count, rows.stop - rows.start, *layout.local_shape[1:]), padded.dtype)
+        if found.size:
+            window = padded[:, rows.start : rows.stop + 2]
+            pages = window if ndim == 3 else window[:, None]
+            steps = first[rows], *others
+            _measures.measure(kind, pages, steps, left, right, found.reshape(count, -1))
+            yield rows, found
 
 
 class _Tally:

@@ -32,11 +32,12 @@ class Mapping:
     ) -> "Mapping":
         """The map of world points through `stages`: a matrix, a function, and a matrix."""
         layout, (before, function, after) = Layout.balanced(comm, geometry.shape), stages
+        offset = -geometry.matrix
+        offset[:, -1] += after[:, -1]
 
         def at(rows: slice) -> Array:
-            moved = transform(after, function(lattice(layout, before @ geometry.matrix, rows)))
-            moved -= lattice(layout, geometry.matrix, rows)
-            return moved
+            moved = function(lattice(layout, before @ geometry.matrix, rows))
+            return lattice(layout, offset, rows, (after[:-1, :-1], moved), np.float32)
 
         return cls(tabulate(layout, at, np.float32, (geometry.ndim,)), geometry, linear)
 
@@ -76,13 +77,15 @@ class Mapping:
         own_grid = target.same_grid(self.geometry)
         comm = self.displacement.layout.comm
         layout = self.displacement.layout if own_grid else Layout.balanced(comm, target.shape)
-        carry = None if own_grid else self.point_map()
+        carry, to_index = None if own_grid else self.point_map(), inv(source.matrix)
 
-        def moved(rows: slice) -> Array:
-            points = lattice(layout, target.matrix, rows)
-            return carry(points) if carry else points + self.displacement.values[:, rows]
+        def indices(rows: slice) -> Array:
+            if carry:
+                return transform(to_index, carry(lattice(layout, target.matrix, rows)))
+            step = to_index[:-1, :-1], self.displacement.values[:, rows]
+            return lattice(layout, to_index @ target.matrix, rows, step)
 
-        return _sampled(image, source, layout, moved, interpolation, fill)
+        return _sampled(image, layout, indices, interpolation, fill)
 
 
 def resampled(
@@ -90,25 +93,23 @@ def resampled(
 ) -> Field:
     """An image on another grid, where the headers alone put it; 0 outside. Collective."""
     layout = Layout.balanced(image.layout.comm, target.shape)
-    return _sampled(
-        image, source, layout, partial(lattice, layout, target.matrix), interpolation, 0
-    )
+    indices = partial(lattice, layout, inv(source.matrix) @ target.matrix)
+    return _sampled(image, layout, indices, interpolation, 0)
 
 
 def _sampled(
     image: Field,
-    source: Geometry,
     layout: Layout,
-    points_at: Callable[[slice], Array],
+    indices_at: Callable[[slice], Array],
     interpolation: Interpolation,
     fill: float,
 ) -> Field:
-    sample, to_index = Sampler(image, interpolation), inv(source.matrix)
+    sample = Sampler(image, interpolation)
 
     def at(rows: slice) -> Array:
-        indices = transform(to_index, points_at(rows))
+        indices = indices_at(rows)
         values = sample(indices)
-        values[..., ~within(source.shape, indices)] = fill
+        values[..., ~within(image.layout.shape, indices)] = fill
         return values
 
     return tabulate(layout, at, sample.dtype, image.components)

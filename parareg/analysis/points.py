@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
+from parareg.analysis import _lattice
 from parareg.spectral.field import Field, Layout, Shape
 from parareg.spectral.ranks import Array
 
@@ -16,12 +17,24 @@ def transform(matrix: Array, points: Array) -> Array:
     return moved.reshape(points.shape)
 
 
-def lattice(layout: Layout, matrix: Array, rows: slice = slice(None)) -> Array:
-    """The indices of some local rows' cells under a homogeneous matrix."""
-    first, *others = layout.indices()
-    plane = np.stack(np.meshgrid([0], *others, indexing="ij"))
-    steps = np.multiply.outer(matrix[:-1, 0], first[rows])
-    return transform(matrix, plane) + steps.reshape(*steps.shape, *(1,) * len(others))
+def lattice(
+    layout: Layout,
+    matrix: Array,
+    rows: slice = slice(None),
+    plus: tuple[Array, Array] | None = None,
+    dtype: DTypeLike = np.float64,
+) -> Array:
+    """The indices of some local rows' cells under a homogeneous matrix.
+
+    `plus` is a square matrix and a vector field on those rows, whose product is added.
+    """
+    first, *others = (range(side.start, side.stop) for side in layout.box)
+    sides, shifted = (first[rows], *others), matrix.astype(np.float64)
+    shifted[:, -1] += matrix[:, :-1] @ [side.start for side in sides]
+    points = np.empty((len(sides), *map(len, sides)), dtype)
+    weights, vectors = plus or (None, ())
+    _lattice.fill(points, shifted, weights, list(map(np.ascontiguousarray, vectors)))
+    return points
 
 
 def tabulate(

@@ -15,6 +15,7 @@ from math import log2
 from typing import TYPE_CHECKING, NoReturn
 
 from parareg.cli import signals
+from parareg.cli.heap import keep_freed_memory
 from parareg.cli.messages import say
 from parareg.cli.shell import leave_the_shells_step
 from parareg.errors import InputError, PararegError, PararegWarning, StoppedError
@@ -62,6 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")  # ranks use the cores, and idle BLAS threads spin on them
     os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # alone, we need no daemon
     leave_the_shells_step()
+    keep_freed_memory()
     try:
         if words[0] == "doctor":  # it must work where MPI does not
             return int(import_module("parareg.cli.doctor").run(_parser("doctor").parse_args(words)))

@@ -11,7 +11,6 @@ from numpy.linalg import inv
 from parareg.analysis.points import transform
 from parareg.errors import InputError
 from parareg.io.images import Image
-from parareg.io.points import world_points
 from parareg.linear.motions import carrying
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
@@ -124,6 +123,8 @@ class Landmarks:
 
 
 def _checked(source: Any, image: Image, side: str, name: str) -> Array:
+    from parareg.io.points import world_points  # few runs need its many formats
+
     geometry = image.geometry
     listed, convention = world_points(source, geometry, image.comm, role=f"{side} points")
     points = np.ascontiguousarray(listed.T)

@@ -109,7 +109,10 @@ class Domain:
 
         def at(rows: slice) -> Array:
             indices = lattice(grid.layout, to_scan, rows)
-            values = np.mean([sample(indices + offset) for offset in offsets], axis=0)
+            if len(offsets) == 1:
+                values = sample(indices)
+            else:
+                values = np.mean([sample(indices + offset) for offset in offsets], axis=0)
             if not scan.is_cut_off:
                 values[~within(scan.geometry.shape, indices)] = scan.background
             return np.asarray(values)

@@ -20,11 +20,9 @@ from parareg.io.transforms import write_affine
 from parareg.prepare.pair import Pair
 from parareg.results import folder as names
 from parareg.results.carrying import carry_image, warn
-from parareg.results.evaluation import evaluate
 from parareg.results.folder import Folder, claimed
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
-from parareg.results.points import carry_points
 from parareg.results.reporting import check_report_path, reopened, write_report
 from parareg.results.store import file_attributes, require_format
 from parareg.spectral.clock import Clock
@@ -220,6 +218,8 @@ class Result:
         They are LPS millimetres, or RAS if `ras`; for pictures, the column and the row; for
         arrays, the indices times the spacing.
         """
+        from parareg.results.points import carry_points
+
         moved, outside = carry_points(self.pair_map, points, inverse=inverse, ras=ras)
         if outside.any():
             warn(self.comm, f"{outside.sum()} of {outside.size} points lie outside the image")
@@ -240,6 +240,8 @@ class Result:
 
         `only` selects labels. Landmarks are files, or arrays as `warp_points` takes them.
         """
+        from parareg.results.evaluation import evaluate
+
         labels, points = (fixed_labels, moving_labels), (fixed_points, moving_points)
         return evaluate(self.pair_map, labels, points, protocol=protocol, only=only, ras=ras)
 

@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
+from itertools import pairwise
 from time import perf_counter
 
 import numpy as np
@@ -18,7 +19,7 @@ from parareg.settings.options import Settings
 from parareg.solve import schedule
 from parareg.solve.chain_maps import ChainMaps, StageVelocity
 from parareg.solve.descent import Descent
-from parareg.solve.guides import Springs, drives_on
+from parareg.solve.guides import Drive, Springs, drives_on
 from parareg.solve.maps import marks_outside, modes_of_stored
 from parareg.solve.memory import Budget
 from parareg.solve.pacing import Gain, Pacing
@@ -55,7 +56,7 @@ class StagedSolver:
         self._grids: dict[Shape, Grid] = {}
         self._pacing = Pacing(self._plan.tiers, settings)
         self._finest = self._wide(self._plan.tiers[-1].wide)
-        self._drives = drives_on(self._plan.domain, aligned, settings, self._finest)
+        self._drives = self._pyramid()
         self._gains: list[Gain] = []
         if isinstance(start, Saved):
             self.progress = Progress.from_json(start.state["progress"])
@@ -157,6 +158,13 @@ class StagedSolver:
             self._grids[shape] = self._resources.enter_context(grid)
         return self._grids[shape]
 
+    def _pyramid(self) -> list[list[Drive]]:
+        """Each level's drives, made from the next finer one's."""
+        levels = [drives_on(self._plan.domain, self._aligned, self._settings, self._finest)]
+        for finer, grid in pairwise(self._wide(tier.wide) for tier in reversed(self._plan.tiers)):
+            levels.append([drive.restricted(finer, grid) for drive in levels[-1]])
+        return levels[::-1]
+
     def _taken_over(self, stored: Placed) -> StageVelocity:
         """An earlier result's velocity, on a grid of like cells over this box."""
         domain = self._plan.domain
@@ -183,7 +191,7 @@ class StagedSolver:
         if tier.shape != tier.wide:
             cut = self._settings.process_grid if wide is self._finest else None
             snug = self._resources.enter_context(tier.snug_grid(wide, cut))
-        drives = [drive.restricted(self._finest, wide) for drive in self._drives]
+        drives = self._drives[stage.level]
         springs = Springs(self._aligned, self._plan.domain, settings)
         coarseness = self._pacing.coarseness(stage.level)
         return StageMaker(tier, (wide, snug), drives, springs, settings, coarseness)

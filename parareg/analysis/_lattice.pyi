@@ -1,0 +1,3 @@
+from parareg.spectral.ranks import Array
+
+def fill(out: Array, matrix: Array, weights: Array | None, vectors: list[Array]) -> None: ...
