@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,18 +18,25 @@ _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)
 _PATIENCE_SECONDS = 5.0  # for a new file to show on another host
 
 
+def draft_of(path: Path) -> Path:
+    """The name is the same each time, so the draft of a killed run is cleaned by the next."""
+    return path.with_name(f".part.{path.name}")
+
+
 @contextmanager
 def drafted(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[Path]:
-    """Yield the name to write to. `durable` flushes it to disk before the rename. Collective.
+    """Yield the name to write a file or a folder to. Collective.
 
-    The name is the same each time, so the draft of a killed run is cleaned by the next.
+    `durable` flushes a file to disk before the rename.
     """
-    draft = path.with_name(f".part.{path.name}")
+    draft = draft_of(path)
 
     def publish() -> None:
         with writing(path):
             if durable:
                 flush(draft)
+            if draft.is_dir() and path.exists():
+                shutil.rmtree(path)  # a rename replaces no folder that holds anything
             draft.replace(path)
         if durable:
             with suppress(OSError):  # not every file system can flush a folder
@@ -41,7 +49,7 @@ def drafted(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[Path]:
     except BaseException:
         if comm.rank == 0:
             with suppress(OSError):
-                draft.unlink()
+                (shutil.rmtree if draft.is_dir() else os.unlink)(draft)
         raise
 
 
@@ -56,17 +64,21 @@ def write_bytes(path: Path, content: bytes, comm: Comm) -> None:
         on_root(comm, write)
 
 
-def check_writable(path: Path, comm: Comm) -> None:
-    """Make the file's folder, and refuse a place that cannot be written. Collective."""
+def check_writable(path: Path, comm: Comm, *, folder: bool = False) -> None:
+    """Make the parent folder, and refuse a place that cannot be written. Collective."""
 
     def probe() -> None:
         try:
-            if path.is_dir():
+            if path.is_dir() and not folder:
                 raise InputError(f"the output {path} is a folder; give a file's name")
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_name(f".part.{path.name}")
-            draft.touch()
-            draft.unlink()
+            draft = draft_of(path)
+            if folder:
+                draft.mkdir(exist_ok=True)
+                shutil.rmtree(draft)
+            else:
+                draft.touch()
+                draft.unlink()
         except OSError as error:
             raise InputError(
                 f"cannot write {path}: {error.strerror}; choose another with -o"

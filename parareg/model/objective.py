@@ -126,6 +126,11 @@ class Evaluation:
         """Drop the trajectories, and with them the Hessian. A gradient already computed stays."""
         self._tracks = []
 
+    def lighten(self) -> None:
+        """Keep only the gradient and the preconditioner, which are all that L-BFGS needs."""
+        _ = self._preconditioner
+        self._tracks, self._loads = [], None
+
     def rest(self) -> None:
         """Drop what the penalties can compute again, to make room for another point."""
         self._loads = None

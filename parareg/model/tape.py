@@ -28,6 +28,10 @@ class Storage:
         weakref.finalize(borrower, self._free.extend, blocks)
         return blocks
 
+    def clear(self) -> None:
+        """Give up the blocks that are not lent."""
+        self._free.clear()
+
 
 def fewest_states(steps: int) -> int:
     """The fewest states with which a tape can replay `steps` steps backward."""

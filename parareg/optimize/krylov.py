@@ -47,4 +47,5 @@ def conjugate_gradients(
         preconditioned = precondition(residual)
         weight = inner(preconditioned, product) / curvature
         direction = along(preconditioned, -weight, direction)
+        del preconditioned, product  # makes room for the next product
     return KrylovSolution(x, iteration)

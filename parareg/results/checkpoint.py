@@ -25,7 +25,7 @@ def write(path: Path, identity: Identity, linear: Array, snapshot: Snapshot, com
     """Replace the checkpoint in one step."""
     attributes = file_attributes(snapshot.placed)
     attributes["/"] |= {"iteration": snapshot.iteration, "level": snapshot.level}
-    fields = {name: placed.field for name, placed in snapshot.placed.items()} | snapshot.fields
+    fields = snapshot.fields.beside({name: each.field for name, each in snapshot.placed.items()})
     write_file(
         path,
         comm,

@@ -54,6 +54,7 @@ class Descent:
             unknowns.modes, progress.time_steps = optimizer.point.x, optimizer.point.steps
             if isinstance(optimizer, LBFGS):
                 unknowns.pairs = list(optimizer.pairs)
+                optimizer.point.lighten()
             progress.seconds = perf_counter() - started
             progress.history.append(self._row(optimizer.point, outcome, *step))
             yield progress.history[-1]
@@ -73,6 +74,7 @@ class Descent:
             self.progress.stepping.check(point.rate, blew_up=True)
             raise RunError("the transport is unstable at any time step; raise --beta-v")
         if self.settings.optimizer == "lbfgs":
+            point.lighten()
             return LBFGS(self.objective, point, self.unknowns.pairs, self.band)
         return NewtonKrylov(self.objective, point, self.level.at_rest[1] or 1.0)
 

@@ -74,7 +74,9 @@ class Level:
         self.grid, self._settings = grid, settings
         # Equal stiffness per cell keeps a coarse level from overfitting its few cells.
         preset = settings.constants
-        self.stiffening = 1 if preset.as_given else preset.stiffening(settings.regularizer, coarseness)
+        self.stiffening = (
+            1 if preset.as_given else preset.stiffening(settings.regularizer, coarseness)
+        )
         self.pairs = [
             pair._replace(fixed=self.smoothed(pair.fixed), moving=self.smoothed(pair.moving))
             for pair in pairs

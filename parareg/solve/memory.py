@@ -23,18 +23,14 @@ START_UP_BYTES = 110e6  # Python, the libraries, MPI and cache-sized work arrays
 
 def working_blocks(ndim: int, settings: Settings) -> int:
     """The scalar blocks that a level's solve holds besides its trajectory, a checkpoint's too."""
-    pairs = (
-        MEMORY
-        if settings.flow == "stationary"
-        else 0
-        if settings.regularizer in BANDED
-        else STAGE_ITERATIONS
-    )
-    vectors = 12 + (2 * pairs + 2 if settings.optimizer == "lbfgs" else 7)
+    staged = settings.flow == "staged"
+    pairs = (0 if settings.regularizer in BANDED else STAGE_ITERATIONS) if staged else MEMORY
+    # A stage leaves the map and the images to `beside_bytes`.
+    vectors, scalars = (8, 12) if staged else (12, 22)
+    vectors += 2 * pairs + 2 if settings.optimizer == "lbfgs" else 7
     tensors = ndim * (ndim + 1) // 2
     penalties = bool(settings.strain_limit) + (settings.regularizer in ("shear", "tv"))
-    scalars = 22 + (10 if settings.jacobian_bounds else 0)
-    scalars += BLOCKS_PER_PAIR * settings.further_pairs
+    scalars += (10 if settings.jacobian_bounds else 0) + BLOCKS_PER_PAIR * settings.further_pairs
     return ndim * vectors + 2 * tensors + penalties * 3 * (tensors + 2) + scalars
 
 

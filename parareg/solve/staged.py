@@ -100,6 +100,7 @@ class StagedSolver:
 
     def snapshot(self) -> Snapshot:
         """The state after the last iteration."""
+        self._storage.clear()  # the map takes the trajectory's room
         progress, unknowns, current = self.progress, self.unknowns, self._current()
         state = {
             "progress": progress.to_json(),
@@ -109,10 +110,11 @@ class StagedSolver:
             "gains": list(map(asdict, self._gains)),
             "stages": [stage.grid.shape for stage in self._stages],
         }
-        fields = unknowns.fields(self._maker.snug, self._maker.band) | {
+        finished = {
             f"optimizer/stage_{i}": Field(grid.layout, velocity)
             for i, (grid, velocity) in enumerate(self._stages)
         }
+        fields = unknowns.fields(self._maker.snug, self._maker.band).beside(finished)
         chain, stages = self._chain.after(current.velocity), [*self._stages, current]
         maps = ChainMaps(self._plan.domain, self._aligned.linear, stages, chain)
         iteration, level = len(progress.history), progress.stage.level + 1

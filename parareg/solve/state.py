@@ -1,6 +1,6 @@
 """All that a solve must remember to go on: what a checkpoint holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -100,20 +100,22 @@ class Unknowns:
     best_modes: Array | None = None
     pairs: list[tuple[Array, Array]] = field(default_factory=list)  # L-BFGS's memory
 
-    def fields(self, grid: Grid, band: Band | None = None) -> dict[str, Field]:
+    def fields(self, grid: Grid, band: Band | None = None) -> "Packed":
         """Those that there are, by their names in a checkpoint."""
         modes = {"modes": self.modes, "best_modes": self.best_modes}
-        for index, pair in enumerate(self.pairs):
-            modes[f"step_{index}"], modes[f"gradient_change_{index}"] = (
-                map(band.unpack, pair) if band else pair
-            )
         values = {name: getattr(self, name) for name in _VALUES}
-        return {
+        whole = {
             f"optimizer/{name}": Field(layout, block)
             for blocks, layout in ((modes, grid.mode_layout), (values, grid.layout))
             for name, block in blocks.items()
             if block is not None
         }
+        pairs = {
+            f"optimizer/{name}_{index}": block
+            for index, pair in enumerate(self.pairs)
+            for name, block in zip(("step", "gradient_change"), pair, strict=True)
+        }
+        return Packed(whole | pairs, grid.mode_layout, band)
 
     @classmethod
     def restored(cls, saved: "Saved", grid: Grid, band: Band | None = None) -> "Unknowns":
@@ -139,11 +141,36 @@ class Unknowns:
 
 
 @dataclass(frozen=True)
+class Packed(Mapping[str, Field]):
+    """Fields and L-BFGS's vectors. Those are unpacked one at a time: all would not fit."""
+
+    entries: Mapping[str, Field | Array]
+    layout: Layout
+    band: Band | None
+
+    def beside(self, fields: Mapping[str, Field]) -> "Packed":
+        """These and some more."""
+        return Packed({**fields, **self.entries}, self.layout, self.band)
+
+    def __getitem__(self, name: str) -> Field:
+        entry = self.entries[name]
+        if isinstance(entry, Field):
+            return entry
+        return Field(self.layout, self.band.unpack(entry) if self.band else entry)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """A solve between two iterations, in a form that does not depend on the ranks."""
 
     state: dict[str, Any]  # as JSON holds it
-    fields: dict[str, Field]
+    fields: Packed
     placed: dict[str, Placed]  # the map so far, for users
     iteration: int
     level: int

@@ -131,3 +131,19 @@ def test_bounds_that_cannot_be_met_exit_with_3(monkeypatch):
     flags = ["--jacobian-bounds", "0.9999", "1.0001", "--incompressible", "--beta-v=1e-5"]
     ended = command("register", *save_pair(2), "-o", "out", *flags, "--no-report", expect=3)
     assert "outside the bounds 0.9999 to 1.0001" in ended.errors[0]
+
+
+def test_the_docs_recipe_follows_the_liver_along_the_ribs(data):
+    recipe = {"align": "none", "regularizer": "shear", "nu": 10, "epsilon": 0.1}
+    recipe |= {"beta_v": 0.02, "beta_w": 3e-3, "strain_limit": 3}
+    errors = []
+    for case in sorted((data / "cases/liver").iterdir()):
+        result = parareg.register(case / "fixed.nii.gz", case / "moving.nii.gz", **recipe)
+        fixed, moving = (
+            np.loadtxt(case / f"{side}_points.csv", delimiter=",", skiprows=1)
+            for side in ("fixed", "moving")
+        )
+        found = result.warp_points(fixed, inverse=True)
+        errors.append(np.linalg.norm(found - moving, axis=1).mean())
+        assert result.summary["jacobian"]["folds"] == 0
+    assert np.mean(errors) <= 2.5

@@ -1,8 +1,8 @@
 """parareg beside greedy and ANTs on families of organs, from the linear stage to the field.
 
 FOLDER holds FAMILY/CASE/ with fixed.* and moving.*, and either {fixed,moving}_labels.nii.gz or
-{fixed,moving}_points.csv. Masks are used where a case has both. A tool is greedy, ants, or a
-preset with any flags of register after it.
+{fixed,moving}_points.csv. Only the lung gets its masks. A tool is greedy, ants, or a preset with
+any flags of register after it.
 """
 
 import argparse
@@ -43,7 +43,7 @@ def trial(tool: str, case: Path) -> tuple[float, int, float]:
     """One tool's score, folds and seconds on one case."""
     pair = [next(case.glob(f"{side}.*")) for side in ("fixed", "moving")]
     masks = {side: case / f"{side}_mask.nii.gz" for side in ("fixed", "moving")}
-    masks = masks if all(map(Path.exists, masks.values())) else {}
+    masks = masks if case.parent.name == "lung" else {}
     with TemporaryDirectory() as scratch:
         field = Path(scratch, "displacement.nii.gz")
         if tool in ("greedy", "ants"):

@@ -1,9 +1,7 @@
 """OME-Zarr written a piece at a time: each rank makes and writes its own chunks."""
 
 import json
-import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from math import ceil
@@ -14,11 +12,10 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io import units
-from parareg.io.drafts import writing
+from parareg.io.drafts import check_writable, drafted, writing
 from parareg.io.geometry import Geometry
 from parareg.io.images.coarser import binned_values
 from parareg.io.source import Legend, from_extra, numbered
-from parareg.spectral import meter
 from parareg.spectral.field import Box, Shape
 from parareg.spectral.ranks import Array, Comm, agreed, on_root
 
@@ -85,15 +82,9 @@ def check_store(path: Path, geometry: Geometry, comm: Comm) -> None:
         _Upright.of(path, geometry)
         if path.exists() and not is_ours(path):
             raise InputError(f"{path} exists, and what it holds would be lost; name a new store")
-        try:
-            _draft_of(path).mkdir(parents=True, exist_ok=True)
-            shutil.rmtree(_draft_of(path))
-        except OSError as error:
-            raise InputError(
-                f"cannot write {path}: {error.strerror}; choose another with -o"
-            ) from None
 
     on_root(comm, probe)
+    check_writable(path, comm, folder=True)
 
 
 def is_ours(path: Path) -> bool:
@@ -135,7 +126,7 @@ def write_store(
     def place(time: int, channel: int, box: Box) -> Any:
         return (*({"t": time, "c": channel, "z": 0}[axis] for axis in outer), *box)
 
-    with _drafted(path, comm) as draft:
+    with drafted(path, comm) as draft:
 
         def create() -> None:
             with writing(path):
@@ -256,28 +247,3 @@ def _create(
             fill_value=0,
             **({"dimension_names": names} if version == "0.5" else nested),
         )
-
-
-def _draft_of(path: Path) -> Path:
-    return path.with_name(f".part.{path.name}")
-
-
-@contextmanager
-def _drafted(path: Path, comm: Comm) -> Iterator[Path]:
-    """A store is renamed into place when it is whole, as a file is."""
-    draft = _draft_of(path)
-
-    def publish() -> None:
-        with writing(path):
-            if path.exists():
-                shutil.rmtree(path)
-            draft.rename(path)
-
-    try:
-        with meter.files:
-            yield draft
-            on_root(comm, publish)
-    except BaseException:
-        if comm.rank == 0:
-            shutil.rmtree(draft, ignore_errors=True)
-        raise
