@@ -18,6 +18,7 @@ from parareg.spectral.machine import GB, available_bytes
 from parareg.spectral.ranks import Comm
 
 _STAGE_STEPS = 16  # few stages take more
+_WINDOWS = 9  # fields in shared memory, of all grids: the system bills each rank that touches one
 START_UP_BYTES = 110e6  # Python, the libraries, MPI and cache-sized work arrays
 
 
@@ -39,7 +40,7 @@ def beside_bytes(wide: int, voxels: int, ndim: int, itemsize: int) -> float:
 
     The images, the stages, their sum and their map have `wide` cells. Both scans have `voxels`.
     """
-    return ((4 + 5 * ndim) * wide + 1.25 * voxels) * itemsize
+    return ((4 + 5 * ndim + _WINDOWS) * wide + 1.25 * voxels) * itemsize
 
 
 def image_bytes(fixed: Shape, moving: Shape, box: Shape, itemsize: int) -> float:

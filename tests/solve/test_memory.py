@@ -44,4 +44,4 @@ def test_the_model_bounds_a_staged_solve_and_its_checkpoints(options):
     stage, wide = prod(summary["stage_shape"]), prod(summary["solve_shape"])
     blocks = memory.working_blocks(3, choose(Request.of(options), 3)) + 6 * steps
     model = 4 * blocks * stage + memory.beside_bytes(wide, 2 * pair.fixed.size, 3, 4)
-    assert 0.6 * model < most < model
+    assert 0.5 * model < most < model  # one rank has no shared windows
