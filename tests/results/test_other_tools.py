@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,15 @@ moved = ants.apply_transforms_to_points(
     fixed.dimension, points, "out/inverse_displacement.nii.gz", [False]
 )
 numpy.save("ants_points.npy", moved.to_numpy())
+"""
+ANTS_OBJECTS = """
+import sys
+sys.path += sys.argv[1:]
+import ants, parareg
+fixed, moving = (ants.image_read(f"{name}.nii.gz") for name in ("fixed", "moving"))
+result = parareg.register(fixed, moving, output="of_objects", no_report=True)
+result.warp(moving).to_file("object.nii")
+ants.split_channels(result.warp(ants.merge_channels([moving * 0, moving])))[1].to_file("second.nii")
 """
 
 
@@ -113,3 +123,19 @@ def test_antspy_reproduces_images_labels_and_points(result):
     np.testing.assert_array_equal(voxels("ants_labels.nii"), labels)
     ours = result.warp_points(np.load("points.npy"))
     np.testing.assert_allclose(np.load("ants_points.npy"), ours, atol=1e-3)
+
+
+def test_antspy_images_register_like_their_files_and_come_back_as_its_own(result):
+    require((ROOT / ".venv-peers/ready").exists(), "no ANTsPy; tools/with-peers -V installs it")
+    packages = ROOT.glob(".venv-peers/lib/*/site-packages")
+    subprocess.run(
+        [sys.executable, "-c", ANTS_OBJECTS, *packages], check=True, env=dict(os.environ)
+    )
+    displacement = parareg.load("of_objects").displacement
+    np.testing.assert_allclose(displacement, result.displacement, atol=0.02)
+    fixed = sitk.ReadImage("fixed.nii.gz")
+    for name in ("object.nii", "second.nii"):
+        np.testing.assert_allclose(voxels(name), result.warped, atol=0.01)
+        found = sitk.ReadImage(name)
+        for describe in (sitk.Image.GetOrigin, sitk.Image.GetSpacing, sitk.Image.GetDirection):
+            np.testing.assert_allclose(describe(found), describe(fixed), atol=1e-4)
