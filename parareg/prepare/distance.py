@@ -13,11 +13,17 @@ def in_cells(grid: Grid, sigma: float) -> list[float]:
 
 
 def distance_for(
-    metric: str, grid: Grid, fixed: Array, weight: Array | None, window: float, floor: float
+    metric: str,
+    grid: Grid,
+    fixed: Array,
+    weight: Array | None,
+    window: float,
+    floor: float,
+    bins: int = tuning.HISTOGRAM_BINS,
 ) -> Distance:
-    """The named distance to `fixed`. `window` and `floor` are local correlation's. Collective."""
+    """The named distance to `fixed`. `window` and `floor` are lncc's, `bins` mi's. Collective."""
     if metric == "ssd":
         return SquaredDifferences(grid, fixed, weight)
     if metric == "mi":
-        return MutualInformation(grid, fixed, tuning.HISTOGRAM_BINS, weight)
+        return MutualInformation(grid, fixed, bins, weight)
     return LocalCorrelation(grid, fixed, in_cells(grid, window), floor, weight)

@@ -33,12 +33,19 @@ class Preset:
     # A flow law lets a velocity wiggle from cell to cell, which fits any noise. So it gets an H²
     # term too, which takes over below this many cells.
     layer_cells: float = 0
+    # With few cells in a bin, mi's histogram learns a wrong match by heart.
+    fits_bins: bool = False
 
     def stiffening(self, regularizer: str, coarseness: float) -> float:
         """The factor on βv that keeps the stiffness per cell, for cells so many times as long."""
         if self.layer_cells and regularizer not in SOBOLEV_ORDERS:
             return 1.0  # its H² term follows the cells; more would glue a coarse level's layers
         return coarseness ** (2 * SOBOLEV_ORDERS.get(regularizer, 1))
+
+    def bins(self, cells: int) -> int:
+        """Those of mi's histogram on a grid: the usual cube root of the samples, up to a limit."""
+        most = tuning.HISTOGRAM_BINS
+        return min(most, round(cells ** (1 / 3))) if self.fits_bins else most
 
 
 @dataclass(frozen=True)
@@ -123,6 +130,7 @@ _STAGED_FLAT = replace(
     coarsest_cells=12.5,
     bounds_margin=0.33,
     layer_cells=2,
+    fits_bins=True,
 )
 _STAGED_DEEP = replace(
     _DEEP,
@@ -135,6 +143,7 @@ _STAGED_DEEP = replace(
     bounded_beta_v=1,
     bounds_margin=0.33,
     layer_cells=2,
+    fits_bins=True,
 )
 CURRENT = replace(
     FIRST_RELEASE,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from math import sqrt
+from math import prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -88,8 +88,9 @@ class Level:
 
     def distance(self, pair: Comparison, weight: Array | None) -> Distance:
         """The distance to a pair's fixed image, under any weight."""
-        window, floor = self._settings.window, self._settings.constants.variance_floor
-        return distance_for(pair.metric, self.grid, pair.fixed, weight, window, floor)
+        window, preset = self._settings.window, self._settings.constants
+        floor, bins = preset.variance_floor, preset.bins(prod(self.grid.shape))
+        return distance_for(pair.metric, self.grid, pair.fixed, weight, window, floor, bins)
 
     def smoothed(self, image: Array) -> Array:
         """An image under the level's blur."""

@@ -4,6 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from PIL import Image
+from scipy import ndimage
 
 import parareg
 from parareg.workflows.demos import blobs, sliding_rectangles
@@ -147,3 +149,20 @@ def test_the_docs_recipe_follows_the_liver_along_the_ribs(data):
         errors.append(np.linalg.norm(found - moving, axis=1).mean())
         assert result.summary["jacobian"]["folds"] == 0
     assert np.mean(errors) <= 2.5
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_the_ventricles_of_two_contrasts_meet(data, way):
+    t1, t2 = (
+        np.asarray(Image.open(data / f"multimodal/{side}.jpg").convert("L"), float)
+        for side in ("fixed", "moving")
+    )
+    core = ndimage.binary_erosion(ndimage.binary_fill_holes(t1 > 60), iterations=12)
+    ventricles = []
+    for fluid in ((t1 < 150) & core, t2 > 200):
+        parts = ndimage.label(fluid)[0]
+        ventricles.append(np.isin(parts, 1 + np.argsort(-np.bincount(parts.ravel())[1:])[:2]))
+    result, (ours, theirs) = parareg.register(*(t1, t2)[::way]), ventricles[::way]
+    moved = result.warp(1.0 * theirs) > 0.5
+    assert result.summary["options"]["metric"] == "mi"
+    assert 2 * (ours & moved).sum() / (ours.sum() + moved.sum()) > 0.85  # 0.66 before deforming

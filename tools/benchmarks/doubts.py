@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, tee
 from pathlib import Path
 
 import parareg
@@ -57,9 +57,10 @@ def main() -> None:
     parser.add_argument("--only", default="", help="the pairs whose names hold this")
     only = parser.parse_args().only
     for kind, pairs in (("right", right_pairs()), ("wrong", wrong_pairs())):
-        rows = [judged(*pair) for pair in pairs if only in pair[0]]
-        print_table([f"{kind} pair", "match before", "linear", "after", "doubts"], rows)
-        print(f"\n{sum(bool(row[-1]) for row in rows)} of {len(rows)} {kind} pairs are doubted.")
+        shown, counted = tee(judged(*pair) for pair in pairs if only in pair[0])
+        print_table([f"{kind} pair", "match before", "linear", "after", "doubts"], shown)
+        doubted = [bool(row[-1]) for row in counted]
+        print(f"\n{sum(doubted)} of {len(doubted)} {kind} pairs are doubted.")
 
 
 if __name__ == "__main__":

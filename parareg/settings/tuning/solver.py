@@ -4,7 +4,7 @@ from parareg.model.preconditioner import EdgeModel
 
 # Each metric's size relative to local correlation's, which scales the walls against it.
 METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
-HISTOGRAM_BINS = 24  # a coarse level has too few cells to fill more
+HISTOGRAM_BINS = 24  # at the most
 # Resampled weights ring, and a few percent of a lesion's pull would still move it. The moving
 # weight gives up more of its rim, since the image goes on moving under it.
 LEAK, MOVING_LEAK = 0.3, 0.7
