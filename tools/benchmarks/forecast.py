@@ -60,7 +60,7 @@ def main() -> None:
     """Print the two tables."""
     parser = argparse.ArgumentParser("tools/benchmark forecast", description=__doc__)
     parser.add_argument(
-        "--rate", type=float, default=380, help="ns per N log₂ N of a solve, on one core"
+        "--rate", type=float, default=320, help="ns per N log₂ N of a solve, on one core"
     )
     parser.add_argument("--latency", type=float, default=2.0, help="microseconds per message")
     parser.add_argument("--bandwidth", type=float, default=0.4, help="GB/s per rank")
