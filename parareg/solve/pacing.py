@@ -54,6 +54,11 @@ class Pacing:
             most = max(min(most, each), round(share * most))
         return min(each, most - each * stage.round)
 
+    def has_run_away(self, time_steps: int) -> bool:
+        """Whether a stage should end early, as one that takes so many steps is small no longer."""
+        settings = self.settings
+        return not settings.time_steps and time_steps * settings.cfl > tuning.RUNAWAY_RATE
+
     def next_stage(self, stage: Stage, gains: Sequence[Gain]) -> Stage | None:
         """The next stage, or None after the last."""
         own = [gain for gain in gains if gain.level == stage.level + 1]

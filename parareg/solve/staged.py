@@ -212,7 +212,9 @@ class StagedSolver:
             maker.level, objective, self._settings, progress, unknowns, levels, maker.band
         )
         most = self._pacing.iteration_limit(progress.stage)
-        return descent.run(min(1, most), most)
+        return descent.run(
+            min(1, most), most, lambda _: self._pacing.has_run_away(progress.time_steps)
+        )
 
     def _current(self) -> StageVelocity:
         wide, snug = self._maker.wide, self._maker.snug

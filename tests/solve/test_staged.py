@@ -223,3 +223,11 @@ def test_a_run_that_chose_its_metric_resumes_on_the_same_intensities():
         parareg.register(*images, align="none", output="out", stop=lambda: True)
     resumed = parareg.register(*images, output="out", resume=True, metric="auto", no_export=True)
     np.testing.assert_allclose(resumed.displacement, expected.displacement, atol=0.01)
+
+
+def test_a_stage_with_nothing_to_match_ends_before_its_time_steps_run_away():
+    speck = np.zeros((128, 128))
+    speck[60:63, 60:63] = 1
+    result = parareg.register(textured(128), speck, align="none", metric="mi", quiet=True)
+    assert result.summary["doubts"]
+    assert result.summary["most_time_steps"] < 60  # left alone, it reaches 200

@@ -9,6 +9,7 @@ CHEAP = {2: 0.25, 3: 0.55}
 COSTLY_SHARE, FINEST_SHARE = {2: 1 / 3, 3: 2 / 3}, 1 / 3  # on a slice, more would overfit
 BOUNDED_SHARE = 2 / 3  # bounds need a second stage, with the first one's multipliers
 ANOTHER_STAGE = 0.07  # a level goes on while its last stage has removed this share of the mismatch
+RUNAWAY_RATE = 30.0  # ten cells of motion: where the images have nothing in common, it only grows
 # A stage moves its image little, so its edges are found once, and two inner steps serve.
 EDGES = EdgeModel(samples_in_time=1, share=0.35, damping=0.1, tolerance=0.2, iterations=2)
 # These regularisers leave the shortest waves to the preconditioner, so L-BFGS need not keep them.
