@@ -28,14 +28,14 @@ def metadata_of(tiff: Any, index: int) -> Metadata:
     series = tiff.series[index]
     if series.kind == "ome":
         return _ome(tiff.ome_metadata, index)
+    channels = series.shape[series.axes.index("C")] if "C" in series.axes else 1
     if tiff.is_imagej:
-        channels = series.sizes.get("channel", 1)
         return _imagej(tiff.imagej_metadata or {}, series.keyframe, channels, "imagej")
     if tiff.is_lsm and (stated := tiff.lsm_metadata):
         microns = {axis: (1e6 * stated[f"VoxelSize{axis}"], "um") for axis in "XYZ"}
         return Metadata(*_in_one_unit(microns), "its LSM metadata")
     if series.kind == "shaped" and "unit" in (notes := (tiff.shaped_metadata or [])[index]):
-        return _imagej(notes, series.keyframe, series.sizes.get("channel", 1), "")
+        return _imagej(notes, series.keyframe, channels, "")
     unit = _RESOLUTION_UNITS.get(series.keyframe.resolutionunit)
     sizes, _ = _in_one_unit({axis: (_pixel(series.keyframe, axis), unit) for axis in "XY"})
     if unit and sizes and sizes["X"] * (units.millimetres(unit) or 1) < _COARSEST_MICROSCOPE:

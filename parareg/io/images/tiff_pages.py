@@ -1,6 +1,7 @@
 """Parts of a TIFF file's pages, decoded without the rest."""
 
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +19,12 @@ from parareg.spectral.ranks import Array
 
 # What tifffile logs before it goes on with fewer pages, or with zeros in their place.
 # Tag 270 is the description, without which channels and frames would pass for planes.
-_LOSSES = ("page offset", "first page", "corrupted", "missing", "failed", "TiffTag 270 ")
+# The words tell: the levels at which they are logged change from one tifffile to the next.
+_LOSS = re.compile(
+    "invalid (page offset|offset to)|corrupted (file|tag list of page)|TiffTag 270 .* invalid value"
+    "|truncated (strip|tile)|missing (data offset|data ByteCounts|ByteCounts)|zero byte count"
+    "|series (failed to reshape|metadata specify)|(ImageJ series|MMStack) is missing"
+)
 
 
 @contextmanager
@@ -26,19 +32,21 @@ def opened(path: Path, **flags: Any) -> Iterator[Any]:
     """The file. Where tifffile only logs that a part is lost, this raises."""
 
     def screen(record: logging.LogRecord) -> bool:
-        message = record.getMessage()
-        if record.levelno >= logging.ERROR and any(loss in message for loss in _LOSSES):
+        if _LOSS.search(message := record.getMessage()):
             complaints.append(message)
         return False
 
     complaints: list[str] = []
     logger = logging.getLogger("tifffile")
+    level = logger.level
+    logger.setLevel(logging.WARNING)  # the caller may have silenced it
     logger.addFilter(screen)
     try:
         with warnings.catch_warnings(action="ignore"), TiffFile(path, **flags) as tiff:
             yield tiff
     finally:
         logger.removeFilter(screen)
+        logger.setLevel(level)
     if complaints:
         raise ValueError(complaints[0])
 

@@ -1,5 +1,6 @@
 """TIFF files from microscopes, folders of planes, and pictures with deep colours."""
 
+import logging
 import sys
 from pathlib import Path
 
@@ -91,11 +92,42 @@ def test_a_hyperstack_is_read_and_written_back_with_all_that_it_says(comm, diale
         image.channel("RFP")
 
 
-def test_an_ome_tiff_that_has_lost_its_description_is_no_plain_stack(comm):
+@pytest.mark.parametrize("level", [logging.NOTSET, logging.CRITICAL])
+def test_an_ome_tiff_that_has_lost_its_description_is_no_plain_stack(comm, caplog, level):
+    caplog.set_level(level, "tifffile")
     path = Path(saved(speckle((5, 2, 8, 9)), ome=True, metadata={"axes": "ZCYX"}, **GREY))
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(InputError, match="is truncated"):
         open_image(path, comm)
+    assert logging.getLogger("tifffile").level == level
+
+
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 16}, {"tile": (16, 16)}], ids=str)
+def test_a_short_strip_or_tile_is_not_filled_with_zeros(comm, layout):
+    with tifffile.TiffFile(saved(STACK[0], compression="packbits", **layout), mode="r+") as tiff:
+        tags = tiff.pages.first.tags
+        counts = tags.get("StripByteCounts") or tags["TileByteCounts"]
+        counts.overwrite((counts.value[0] // 2, *counts.value[1:]))
+    with pytest.raises(InputError, match="is truncated"):
+        values_of("a.tif", comm)
+
+
+@pytest.mark.parametrize("pages", [5, 9])
+def test_a_hyperstack_that_lacks_pages_is_no_plain_stack(comm, pages):
+    description = tifffile.imagej_description((5, 2, 8, 9), axes="ZCYX")
+    settings = {"description": description, "metadata": None, "compression": "zlib"}
+    with pytest.raises(InputError, match=r"is truncated|lacks some of its planes"):
+        values_of(saved(speckle((pages, 8, 9)), **settings, **GREY), comm)
+
+
+def test_an_ome_set_that_lacks_a_file_says_to_keep_them_together(comm):
+    path = Path(saved(STACK, ome=True, metadata={"axes": "ZYX"}, **GREY))
+    elsewhere = '<TiffData IFD="0" PlaneCount="4"/><TiffData FirstZ="4" IFD="0" PlaneCount="1">'
+    elsewhere += '<UUID FileName="b.tif">urn:uuid:1</UUID></TiffData>'
+    xml = tifffile.tiffcomment(path).replace('<TiffData IFD="0" PlaneCount="5"/>', elsewhere)
+    tifffile.tiffcomment(path, xml)
+    with pytest.raises(InputError, match="lacks some of its planes"):
+        values_of(path, comm)
 
 
 def test_axes_with_no_names_are_settled_by_the_channel_axis(comm):
