@@ -17,7 +17,7 @@ start_hosts() {
     cat >"$home/agent" <<EOF
 #!/usr/bin/env bash
 while [[ \$1 == -* ]]; do shift; done
-exec nsenter --target "\$(<"$home/pids/\$1")" --net --uts --mount --ipc \\
+exec nsenter --target "\$(<"$home/pids/\$1")" --net --uts --mount --ipc --root \\
     env --chdir="\$PWD" TMPDIR="$home/local" bash -c "\${*:2}"
 EOF
     chmod +x "$home/agent"
