@@ -13,7 +13,7 @@ from parareg.model.preconditioner import EdgeModel, EdgeTensor, Preconditioner
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
-from parareg.model.track import Channel, Track
+from parareg.model.track import Channel, Tracks
 from parareg.model.transport import Transport, transport_rate
 from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import along
@@ -103,11 +103,11 @@ class Evaluation:
         self._objective, grid, channels = objective, objective.grid, objective.channels
         transport, storage = Transport(grid, velocity, 1 / steps), objective.storage
         # The exact Hessian records a second, joint solve beside this one.
-        capacity = storage.capacity / (3 if objective.exact_hessian else 1) / len(channels)
+        capacity = storage.capacity / (3 if objective.exact_hessian else 1)
         objective.work.pde_solves += 1
-        self._tracks = [Track(each, transport, steps, storage, capacity) for each in channels]
-        self.image = self._tracks[0].image
-        ranges = (grid.extent(track.image) for track in self._tracks)
+        self._tracks = Tracks(channels, transport, steps, storage, capacity)
+        self.image = self._tracks.images[0]
+        ranges = map(grid.extent, self._tracks.images)
         self.excursion = max(max(-low, high - 1) for low, high in ranges)
         if self.excursion > _HOPELESS:
             self.value = self.excursion = inf
@@ -117,19 +117,20 @@ class Evaluation:
         self.regularization += sum(load.value for load in self.loads)
         if objective.past:
             self.regularization += objective.past.energy + objective.inner(x, objective.past.pull)
-        self.distance = sum(track.channel.weight * track.match.value for track in self._tracks)
-        self.main_distance = channels[0].weight * self._tracks[0].match.value
+        distances = self._tracks.distances()
+        self.distance, self.main_distance = sum(distances), distances[0]
         self.value = self.distance + self.regularization
         self._edges = objective.edges
 
     def release(self) -> None:
         """Drop the trajectories, and with them the Hessian. A gradient already computed stays."""
-        self._tracks = []
+        vars(self).pop("_tracks", None)
 
     def lighten(self) -> None:
         """Keep only the gradient and the preconditioner, which are all that L-BFGS needs."""
         _ = self._preconditioner
-        self._tracks, self._loads = [], None
+        self.release()
+        self._loads = None
 
     def rest(self) -> None:
         """Drop what the penalties can compute again, to make room for another point."""
@@ -152,8 +153,7 @@ class Evaluation:
             self._edges = collecting = EdgeTensor(objective.grid, objective.edge_model)
         objective.work.pde_solves += 1
         force = objective.grid.zeros(objective.grid.ndim)
-        for track in self._tracks:
-            track.add_force(force, collecting)
+        self._tracks.add_force(force, collecting)
         if collecting:
             collecting.finish()
         for load in self.loads:
@@ -170,8 +170,7 @@ class Evaluation:
         objective.work.pde_solves += 2
         velocity = objective.grid.backward(direction)
         force = np.zeros_like(velocity)
-        for track in self._tracks:
-            track.add_curvature(velocity, force, exact=exact)
+        self._tracks.add_curvature(velocity, force, exact=exact)
         for load in self.loads:
             load.add_curvature(velocity, force, exact=exact)
         return self._to_modes(force, direction)
@@ -227,11 +226,10 @@ class Ray:
         if self._steps not in self._origin_values:
             objective.work.pde_solves += 1
             transport = Transport(objective.grid, origin.velocity, 1 / self._steps)
-            distance = 0.0
-            for channel in objective.channels:
-                image = channel.moving.copy()
-                for _ in range(self._steps):
-                    transport.advance([image])
-                distance += channel.weight * channel.distance(image).value
+            images = [channel.moving.copy() for channel in objective.channels]
+            for _ in range(self._steps):
+                transport.advance(images)
+            pairs = zip(objective.channels, images, strict=True)
+            distance = sum(each.weight * each.distance(image).value for each, image in pairs)
             self._origin_values[self._steps] = distance + origin.regularization
         return self._origin_values[self._steps] - value

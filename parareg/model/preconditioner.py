@@ -43,14 +43,15 @@ class EdgeTensor:
             add_product(entry, share * self.model.share, held[i], gradient[j])
 
     def collect(
-        self, records: Iterable[Blocks], steps: int, stiffness: Array | float
+        self, records: Iterable[Blocks], steps: int, stiffnesses: Sequence[Array | float]
     ) -> Iterator[Blocks]:
-        """Pass the records on, and add the average of a few of them."""
+        """Pass the records on, and add the average of a few. Each image has its own stiffness."""
         samples = min(steps, self.model.samples_in_time)
         chosen = {int((i + 0.5) * steps / samples) for i in range(samples)}
         for step, record in enumerate(records):
             if step in chosen:
-                self.add(record, stiffness, 1 / samples)
+                for index, stiffness in enumerate(stiffnesses):
+                    self.add(record[2 * self._grid.ndim * index :], stiffness, 1 / samples)
             yield record
 
     def finish(self) -> None:

@@ -1,6 +1,6 @@
-"""One moving image under a velocity, and its part of the objective's derivatives. Collective."""
+"""The moving images under a velocity, and their part of the objective's derivatives."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,52 +21,71 @@ class Channel(NamedTuple):
     weight: float = 1.0
 
 
-class Track:
-    """A channel's trajectory, in at most `capacity` blocks of `storage`."""
+class Tracks:
+    """The channels' trajectories, in at most `capacity` blocks of `storage`. Collective."""
 
     def __init__(
-        self, channel: Channel, transport: Transport, steps: int, storage: Storage, capacity: float
+        self,
+        channels: Sequence[Channel],
+        transport: Transport,
+        steps: int,
+        storage: Storage,
+        capacity: float,
     ) -> None:
-        self.channel, self._transport, self._steps = channel, transport, steps
+        self._channels, self._transport, self._steps = channels, transport, steps
         self._storage, self._capacity = storage, capacity
-        self._record_size = size = 2 * channel.moving.ndim
+        start = [channel.moving for channel in channels]
+        size = sum(2 * image.ndim for image in start)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._tape = Tape(transport.advance, [channel.moving], steps, size, storage, capacity)
-        (self.image,) = self._tape.final
+            self._tape = Tape(transport.advance, start, steps, size, storage, capacity)
+        self.images = self._tape.final
 
     @cached_property
-    def match(self) -> Match:
-        """The distance at the transported image."""
-        return self.channel.distance(self.image)
+    def _matches(self) -> list[tuple[float, Match]]:
+        pairs = zip(self._channels, self.images, strict=True)
+        return [(channel.weight, channel.distance(image)) for channel, image in pairs]
+
+    def distances(self) -> list[float]:
+        """Each channel's, weighted, at its transported image."""
+        return [weight * match.value for weight, match in self._matches]
 
     def add_force(self, force: Array, edges: EdgeTensor | None) -> None:
-        """Add the distance's gradient to `force`, and the image's edges to `edges`."""
+        """Add the distances' gradient to `force`, and the images' edges to `edges`."""
         records: Iterable[Blocks] = self._tape.backward()
         if edges:
-            stiffness = self.channel.weight * self.match.stiffness()
-            records = edges.collect(records, self._steps, stiffness)
-        self._transport.adjoint(self._weighted(self.match.derivative()), records, force)
+            stiffnesses = [weight * match.stiffness() for weight, match in self._matches]
+            records = edges.collect(records, self._steps, stiffnesses)
+        finals = (_weighted(weight, match.derivative()) for weight, match in self._matches)
+        self._transport.adjoint(finals, records, force)
 
     def add_curvature(self, direction: Array, force: Array, *, exact: bool) -> None:
         """Add the Gauss-Newton or the exact Hessian times `direction` to `force`."""
-        transport = self._transport
-        if not exact:
-            change = transport.linearized(direction, self._tape.forward())
-            final = self._weighted(self.match.curvature(change))
-            transport.adjoint(final, self._tape.backward(), force)
+        if exact:
+            for channel, (weight, match) in zip(self._channels, self._matches, strict=True):
+                force += weight * self._exact_curvature(channel.moving, match, direction)
             return
-        size, moving = self._record_size, self.channel.moving
+        changes = self._transport.linearized(direction, self._tape.forward(), len(self.images))
+        finals = (
+            _weighted(weight, match.curvature(change))
+            for (weight, match), change in zip(self._matches, changes, strict=True)
+        )
+        self._transport.adjoint(finals, self._tape.backward(), force)
+
+    def _exact_curvature(self, moving: Array, match: Match, direction: Array) -> Array:
+        """One channel at a time, since each records a joint solve of twice its size."""
+        transport, size = self._transport, 2 * moving.ndim
         unrecorded = [np.empty_like(moving) for _ in range(size)]
 
         def advance(state: Blocks, record: Blocks | None) -> None:
             own, of_change = (record[:size], record[size:]) if record else (unrecorded, None)
             transport.advance(state[:1], own)
-            transport.advance_change(state[1], direction, own, of_change)
+            transport.advance_changes(state[1:], direction, own, of_change)
 
-        start = [moving, np.zeros_like(moving)]
-        tape = Tape(advance, start, self._steps, 2 * size, self._storage, 2 * self._capacity)
-        finals = self.match.derivative(), self.match.curvature(tape.final[1], exact=True)
-        force += self.channel.weight * transport.adjoint_change(*finals, direction, tape.backward())
+        start, capacity = [moving, np.zeros_like(moving)], 2 * self._capacity / len(self.images)
+        tape = Tape(advance, start, self._steps, 2 * size, self._storage, capacity)
+        finals = match.derivative(), match.curvature(tape.final[1], exact=True)
+        return transport.adjoint_change(*finals, direction, tape.backward())
 
-    def _weighted(self, values: Array) -> Array:
-        return values if self.channel.weight == 1 else self.channel.weight * values
+
+def _weighted(weight: float, values: Array) -> Array:
+    return values if weight == 1 else weight * values

@@ -82,6 +82,11 @@ class Exchange:
         cut = (transfer.axisB, transfer.axisA)
         self._blocks = [self._window.block(axis) for axis in cut] if self._window else []
 
+    @property
+    def sends(self) -> bool:
+        """Whether it goes by messages."""
+        return self._window is None
+
     def stacked(self, count: int) -> "Exchange":
         """The same for `count` arrays at once, in as few messages as one takes."""
         one = self.transfer

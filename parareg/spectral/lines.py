@@ -1,6 +1,7 @@
 """The tuned kernel: derivatives and smoothing by one-dimensional transforms along each axis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from math import prod
 from typing import NamedTuple, TypeAlias
 
@@ -27,13 +28,18 @@ class _Axis(NamedTuple):
     exchange: Exchange | None = None
 
 
+_Jobs: TypeAlias = list[tuple[_Axis, Pass]]
+
+
 class Lines:
-    """Spectral derivatives of scalar blocks on one grid. Collective; only `smooth` allocates."""
+    """Spectral derivatives of scalar blocks on one grid, into the caller's arrays. Collective."""
 
     def __init__(self, grid: Cells) -> None:
         self._grid = grid
         self._axes: list[_Axis] = []  # none on a rank that holds no block
         self._blurs: dict[tuple[int, float], Array] = {}
+        self._waiting: list[_Jobs] | None = None
+        self._stacked: dict[tuple[int, int], Exchange] = {}  # by axis and number of fields
         if not prod(grid.local_shape):
             return
         with planning.effort(grid.comm, grid.tuned_points, grid.dtype) as effort:
@@ -74,7 +80,7 @@ class Lines:
             out = None if gradient is None else gradient[axis]
             ends = out, total, total if axis else start, velocity[axis], scale
             jobs.append((own, Pass(own.strips, Kind.ODD, field, None, *ends, own.slope)))
-        self._run(jobs)
+        self._submit(jobs)
 
     def add_flux_divergence(
         self, field: Array, velocity: Vector, total: Array, scale: float = 1.0, fresh: bool = False
@@ -84,7 +90,29 @@ class Lines:
         for axis, own in enumerate(self._axes):
             ends = None, total, None if fresh and not axis else total, None, scale
             jobs.append((own, Pass(own.strips, Kind.ODD, field, velocity[axis], *ends, own.slope)))
-        self._run(jobs)
+        self._submit(jobs)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Let the calls of `advect` and `add_flux_divergence` inside share their messages.
+
+        They run at the end, so none may read what another writes.
+        """
+        calls: list[_Jobs] = []
+        self._waiting = calls
+        try:
+            yield
+        finally:
+            self._waiting = None
+        done = 0
+        for axis, own in enumerate(self._axes if len(calls) > 1 else ()):
+            if own.exchange and own.exchange.sends:
+                for jobs in calls:
+                    self._run(jobs[done:axis])
+                self._in_one_exchange(axis, own.exchange, [jobs[axis][1] for jobs in calls])
+                done = axis + 1
+        for jobs in calls:
+            self._run(jobs[done:])
 
     def smooth(self, field: Array, sigmas: Sequence[float], weight: Array | None = None) -> Array:
         """A new block: `weight * field` under a periodic Gaussian of `sigmas[axis]` cells."""
@@ -112,6 +140,8 @@ class Lines:
                 own.exchange.destroy()
             if own.window:
                 own.window.close()
+        for exchange in self._stacked.values():
+            exchange.destroy()
 
     def _plan(self, axis: int, effort: str) -> _Axis:
         grid, parts = self._grid, self._grid.layout.parts
@@ -157,18 +187,41 @@ class Lines:
         if not symbols:
             out[...] = field if weight is None else field * weight
 
-    def _run(self, jobs: list[tuple[_Axis, Pass]]) -> None:
+    def _submit(self, jobs: _Jobs) -> None:
+        if self._waiting is None:
+            self._run(jobs)
+        else:
+            self._waiting.append(jobs)
+
+    def _run(self, jobs: _Jobs) -> None:
         """Local passes run together. One along a cut axis leaves them only its delivery."""
         local: list[Pass] = []
         for own, job in jobs:
             if own.window or own.exchange:
                 if local:
                     run(local)
-                filtered = self._across_ranks(own, job)
-                local = [Pass(self._planes, Kind.COPY, filtered, None, *job[4:9])]
+                local = [self._delivery(self._across_ranks(own, job), job)]
             else:
                 local.append(job)
         run(local)
+
+    def _delivery(self, filtered: Array, job: Pass) -> Pass:
+        return Pass(self._planes, Kind.COPY, filtered, None, *job[4:9])
+
+    def _in_one_exchange(self, axis: int, single: Exchange, jobs: list[Pass]) -> None:
+        """Several passes along one cut axis."""
+        if (key := (axis, len(jobs))) not in self._stacked:
+            self._stacked[key] = single.stacked(len(jobs))
+        exchange, blocks = self._stacked[key], self._grid.empty(len(jobs))
+        turned = np.empty(exchange.transfer.subshapeB, blocks.dtype)
+        for job, block in zip(jobs, blocks, strict=True):
+            run([Pass(self._planes, Kind.COPY, job.source, job.weight, block)])
+        exchange.forward(blocks, turned)
+        for job, lines in zip(jobs, turned, strict=True):
+            run([Pass(job.strips, job.kind, lines, None, lines, symbol=job.symbol)])
+        exchange.backward(turned, blocks)
+        for job, block in zip(jobs, blocks, strict=True):
+            run([self._delivery(block, job)])
 
     def _across_ranks(self, own: _Axis, job: Pass) -> Array:
         """This rank's block of the filtered field, in a work array."""

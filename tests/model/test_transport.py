@@ -6,6 +6,7 @@ from parareg.errors import InputError
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage, Tape
 from parareg.model.transport import Transport, transport_rate
+from parareg.spectral import meter
 from support.fields import noise, order, small_grid, waves, whole
 
 pytestmark = pytest.mark.mpi
@@ -45,9 +46,34 @@ def test_adjoint_identity_holds_to_round_off(ndim):
         transport = Transport(grid, waves(grid, 1, ndim), 1 / 7)
         tape = taped(grid, transport, noise(grid, 2), 7)
         direction, final = noise(grid, 3, ndim), noise(grid, 4)
-        assert grid.inner(transport.linearized(direction, tape.forward()), final) == pytest.approx(
-            grid.inner(direction, transport.adjoint(final, tape.backward())), rel=1e-12
+        (change,) = transport.linearized(direction, tape.forward())
+        assert grid.inner(change, final) == pytest.approx(
+            grid.inner(direction, transport.adjoint([final], tape.backward())), rel=1e-12
         )
+
+
+@pytest.mark.parametrize("shared", ["0", "1"])
+@pytest.mark.parametrize("capacity", [np.inf, 0])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_images_step_together_as_alone_in_the_messages_of_one(monkeypatch, ndim, capacity, shared):
+    monkeypatch.setenv("PARAREG_SHARED_MEMORY", shared)
+    with small_grid(ndim) as grid:
+        transport, direction = Transport(grid, waves(grid, 1, ndim), 1 / 5), noise(grid, 2, ndim)
+        images = [noise(grid, seed) for seed in (3, 4, 5)]
+
+        def solved(images):
+            before, count = meter.reading()["messages"], len(images)
+            tape = Tape(transport.advance, images, 5, 2 * ndim * count, Storage(grid), capacity)
+            changes = transport.linearized(direction, tape.forward(), count)
+            force = transport.adjoint(images, tape.backward())
+            return tape.final, changes, force, meter.reading()["messages"] - before
+
+        finals, changes, force, messages = solved(images)
+        alone = list(zip(*(solved([image]) for image in images), strict=True))
+    np.testing.assert_allclose(finals, np.concatenate(alone[0]), atol=1e-12)
+    np.testing.assert_allclose(changes, np.concatenate(alone[1]), atol=1e-11)
+    np.testing.assert_allclose(force, sum(alone[2]), atol=1e-11)
+    assert messages == alone[3][0] * (3 if shared == "1" else 1)
 
 
 def test_rate_of_a_uniform_velocity():

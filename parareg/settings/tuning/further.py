@@ -1,6 +1,7 @@
 """Further pairs of images, and how label images are told from others."""
 
-BLOCKS_PER_PAIR = 14  # its images and weights on two grids, their smoothed copies, its distance
+# Its images and weights on two grids, their smoothed copies, its distance, and a step's work.
+BLOCKS_PER_PAIR = 19
 LABEL_GROUPS = 4  # enough for touching regions of a plane to differ, and for most of a volume's
 MOST_LABELS = 4096  # more different numbers than any atlas has
 SOLID_LABEL = 0.5  # in a typical region, more of the voxels than this go on into a like one
