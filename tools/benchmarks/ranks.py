@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks.harness import print_table, register, run
@@ -24,7 +25,7 @@ def busy(wanted: bool) -> Iterator[None]:
 
 
 def main() -> None:
-    """Print the table. Of repeated runs, the one with the fastest solve counts."""
+    """Print the table. Each time is the median of the repeated runs."""
     parser = argparse.ArgumentParser("tools/benchmark ranks", description=__doc__)
     parser.add_argument("fixed")
     parser.add_argument("moving")
@@ -40,9 +41,11 @@ def main() -> None:
             found[ranks].append(summary)
     rows = []
     for ranks, summaries in found.items():
-        best = min(summaries, key=lambda summary: summary["seconds"]["solve"])
+        times = [summary["seconds"] for summary in summaries]
+        seconds = {part: median(each[part] for each in times) for part in times[0]}
+        peak = max(summary["peak_memory_mb"] for summary in summaries)
         idle = run("mpirun", "-n", ranks, "python", "-c", _START_UP).peak_mb
-        rows.append((ranks, best["seconds"], round(best["peak_memory_mb"] - idle), round(idle)))
+        rows.append((ranks, seconds, round(peak - idle), round(idle)))
     _, first, first_memory, _ = rows[0]
     header = ["Ranks", "Solve, s", "Gain", "Process, s", "Gain", "Exchanges, s", "Start-up MB"]
     print_table(
