@@ -16,6 +16,7 @@ from parareg.spectral.ranks import MIN, Array, Comm, on_this_node, reduce
 
 _SHARED_FOLDER = "/dev/shm"
 _SPARE = 3  # other groups of ranks on the node may be about to take as much
+_LARGEST_STACK = 1 << 28  # bytes; with more, the number of messages no longer matters
 
 
 def can_share(comm: Comm) -> bool:
@@ -23,6 +24,11 @@ def can_share(comm: Comm) -> bool:
     with on_this_node(comm) as node:
         allowed = node.size == comm.size and os.environ.get("PARAREG_SHARED_MEMORY") != "0"
     return bool(reduce(comm, allowed, MIN))
+
+
+def can_stack(count: int, layout: Layout, itemsize: int) -> bool:
+    """Whether so many blocks are small enough to travel together. The same on every rank."""
+    return count * prod(side.stop for side in layout.box_of(0)) * itemsize <= _LARGEST_STACK
 
 
 class Window:
@@ -81,6 +87,7 @@ class Exchange:
         # Layout A has its axis whole, and so is cut along B's.
         cut = (transfer.axisB, transfer.axisA)
         self._blocks = [self._window.block(axis) for axis in cut] if self._window else []
+        self._stacks: dict[int, Exchange] = {}
 
     @property
     def sends(self) -> bool:
@@ -89,9 +96,12 @@ class Exchange:
 
     def stacked(self, count: int) -> "Exchange":
         """The same for `count` arrays at once, in as few messages as one takes."""
-        one = self.transfer
-        sides = (count, *one.subshapeA), one.axisA + 1, (count, *one.subshapeB), one.axisB + 1
-        return Exchange(Transfer(one.comm, (count, *one.shape), one.dtype, *sides), share=False)
+        if count not in self._stacks:
+            one = self.transfer
+            sides = (count, *one.subshapeA), one.axisA + 1, (count, *one.subshapeB), one.axisB + 1
+            transfer = Transfer(one.comm, (count, *one.shape), one.dtype, *sides)
+            self._stacks[count] = Exchange(transfer, share=False)
+        return self._stacks[count]
 
     def forward(self, source: Array, target: Array) -> None:
         """From layout A to layout B."""
@@ -102,7 +112,9 @@ class Exchange:
         self._run(source, target, 1)
 
     def destroy(self) -> None:
-        """Free MPI's datatypes, and the window."""
+        """Free MPI's datatypes, those of its stacked forms too, and the window."""
+        for stack in self._stacks.values():
+            stack.destroy()
         self.transfer.destroy()
         if self._window:
             self._window.close()

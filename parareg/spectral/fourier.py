@@ -8,12 +8,10 @@ from mpi4py_fft.pencil import Pencil
 
 from parareg.spectral import planning
 from parareg.spectral.cells import Cells
-from parareg.spectral.exchange import Exchange, can_share
+from parareg.spectral.exchange import Exchange, can_share, can_stack
 from parareg.spectral.field import Shape
 from parareg.spectral.ranks import Array
 from parareg.spectral.strips import Kind, Pass, Strips, run
-
-_LARGEST_STACK = 1 << 28  # bytes; with more, the number of messages no longer matters
 
 
 class _Leg(NamedTuple):
@@ -32,7 +30,7 @@ class Fourier:
         pencil = Pencil(grid.subcomm, grid.mode_layout.shape, last)
         # Between nodes, all components travel together.
         self._stacks = prod(parts) > 1 and not can_share(grid.team)
-        self._exchanges: dict[int, list[Exchange]] = {1: []}
+        self._exchanges: list[Exchange] = []
         with planning.effort(grid.comm, grid.tuned_points, grid.dtype) as effort:
             rows = Strips.along(last, grid.local_shape, grid.dtype, effort)
             self._legs = [_Leg(pencil.subshape, [rows])]
@@ -41,7 +39,7 @@ class Fourier:
                     turned = pencil.pencil(axis)
                     if parts[axis] > 1:
                         transfer = pencil.transfer(turned, grid.complex_dtype)
-                        self._exchanges[1].append(Exchange(transfer))
+                        self._exchanges.append(Exchange(transfer))
                         self._legs.append(_Leg(turned.subshape, []))
                     pencil = turned
                 strips = Strips.along(axis, (*pencil.subshape, 2), grid.dtype, effort)
@@ -80,13 +78,12 @@ class Fourier:
 
     def close(self) -> None:
         """Free MPI's datatypes and windows."""
-        for exchanges in self._exchanges.values():
-            for exchange in exchanges:
-                exchange.destroy()
+        for exchange in self._exchanges:
+            exchange.destroy()
 
     def _stack_size(self, modes: Array) -> int:
-        largest = prod(side.stop for side in self._grid.mode_layout.box_of(0)) * modes.itemsize
-        return len(modes) if self._stacks and len(modes) * largest <= _LARGEST_STACK else 1
+        count, layout = len(modes), self._grid.mode_layout
+        return count if self._stacks and can_stack(count, layout, modes.itemsize) else 1
 
     def _stack(self, leg: int, count: int) -> Array:
         if (leg, count) not in self._work:
@@ -97,9 +94,7 @@ class Fourier:
     def _exchange(
         self, index: int, count: int, source: Array, target: Array, *, back: bool
     ) -> None:
-        if count not in self._exchanges:
-            self._exchanges[count] = [each.stacked(count) for each in self._exchanges[1]]
-        exchange = self._exchanges[count][index]
+        exchange = self._exchanges[index] if count == 1 else self._exchanges[index].stacked(count)
         blocks = (source[0], target[0]) if count == 1 else (source, target)
         (exchange.backward if back else exchange.forward)(*blocks)
 

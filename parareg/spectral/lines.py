@@ -10,7 +10,7 @@ from mpi4py_fft.pencil import Pencil
 
 from parareg.spectral import meter, planning
 from parareg.spectral.cells import Cells
-from parareg.spectral.exchange import Exchange, Window
+from parareg.spectral.exchange import Exchange, Window, can_stack
 from parareg.spectral.ranks import Array
 from parareg.spectral.strips import Kind, Pass, Strips, run
 
@@ -39,7 +39,6 @@ class Lines:
         self._axes: list[_Axis] = []  # none on a rank that holds no block
         self._blurs: dict[tuple[int, float], Array] = {}
         self._waiting: list[_Jobs] | None = None
-        self._stacked: dict[tuple[int, int], Exchange] = {}  # by axis and number of fields
         if not prod(grid.local_shape):
             return
         with planning.effort(grid.comm, grid.tuned_points, grid.dtype) as effort:
@@ -104,12 +103,13 @@ class Lines:
             yield
         finally:
             self._waiting = None
-        done = 0
-        for axis, own in enumerate(self._axes if len(calls) > 1 else ()):
-            if own.exchange and own.exchange.sends:
+        grid, done = self._grid, 0
+        stacks = len(calls) > 1 and can_stack(len(calls), grid.layout, grid.dtype.itemsize)
+        for axis, own in enumerate(self._axes):
+            if stacks and own.exchange and own.exchange.sends:
                 for jobs in calls:
                     self._run(jobs[done:axis])
-                self._in_one_exchange(axis, own.exchange, [jobs[axis][1] for jobs in calls])
+                self._in_one_exchange(own.exchange, [jobs[axis][1] for jobs in calls])
                 done = axis + 1
         for jobs in calls:
             self._run(jobs[done:])
@@ -140,8 +140,6 @@ class Lines:
                 own.exchange.destroy()
             if own.window:
                 own.window.close()
-        for exchange in self._stacked.values():
-            exchange.destroy()
 
     def _plan(self, axis: int, effort: str) -> _Axis:
         grid, parts = self._grid, self._grid.layout.parts
@@ -208,11 +206,9 @@ class Lines:
     def _delivery(self, filtered: Array, job: Pass) -> Pass:
         return Pass(self._planes, Kind.COPY, filtered, None, *job[4:9])
 
-    def _in_one_exchange(self, axis: int, single: Exchange, jobs: list[Pass]) -> None:
+    def _in_one_exchange(self, single: Exchange, jobs: list[Pass]) -> None:
         """Several passes along one cut axis."""
-        if (key := (axis, len(jobs))) not in self._stacked:
-            self._stacked[key] = single.stacked(len(jobs))
-        exchange, blocks = self._stacked[key], self._grid.empty(len(jobs))
+        exchange, blocks = single.stacked(len(jobs)), self._grid.empty(len(jobs))
         turned = np.empty(exchange.transfer.subshapeB, blocks.dtype)
         for job, block in zip(jobs, blocks, strict=True):
             run([Pass(self._planes, Kind.COPY, job.source, job.weight, block)])

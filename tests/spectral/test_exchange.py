@@ -9,7 +9,7 @@ import pytest
 from mpi4py_fft import PFFT
 
 from benchmarks.plain import PlainDerivatives
-from parareg.spectral import meter
+from parareg.spectral import exchange, meter
 from parareg.spectral.grid import Grid
 from support.fields import noise, small_grid
 
@@ -51,6 +51,20 @@ def test_components_travel_together_between_nodes(comm, way):
         grid.forward(grid.zeros(3))
         sent = meter.reading()["messages"] - before
     assert sent == (comm.size - 1) * (1 if way == "forbidden" else 3)
+
+
+@pytest.mark.parametrize(("largest", "stacks"), [(1 << 28, 1), (100, 3)])
+def test_fields_that_are_too_large_together_travel_apart(comm, monkeypatch, largest, stacks):
+    monkeypatch.setenv("PARAREG_SHARED_MEMORY", "0")
+    monkeypatch.setattr(exchange, "_LARGEST_STACK", largest)
+    with Grid(comm, (12, 12, 12)) as grid:
+        fields, before = grid.zeros(3), meter.reading()["messages"]
+        grid.forward(fields)
+        with grid.lines.together():
+            for field in fields:
+                grid.lines.advect(field, fields, grid.zeros())
+        sent = meter.reading()["messages"] - before
+    assert sent == (comm.size - 1) * stacks * 3  # the transform's way, and the lines' two
 
 
 def test_an_open_window_has_no_file_that_a_kill_could_leave(comm):
