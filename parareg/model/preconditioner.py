@@ -10,6 +10,7 @@ from parareg.model import _fused
 from parareg.model.penalties import Loading
 from parareg.model.sobolev import Sobolev, Viscosity
 from parareg.model.tape import Blocks
+from parareg.model.transport import per_image
 from parareg.optimize.krylov import conjugate_gradients
 from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import add_product
@@ -50,8 +51,8 @@ class EdgeTensor:
         chosen = {int((i + 0.5) * steps / samples) for i in range(samples)}
         for step, record in enumerate(records):
             if step in chosen:
-                for index, stiffness in enumerate(stiffnesses):
-                    self.add(record[2 * self._grid.ndim * index :], stiffness, 1 / samples)
+                for own, stiffness in zip(per_image(record), stiffnesses, strict=True):
+                    self.add(own, stiffness, 1 / samples)
             yield record
 
     def finish(self) -> None:

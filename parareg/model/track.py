@@ -9,7 +9,7 @@ import numpy as np
 from parareg.model.distances import Distance, Match
 from parareg.model.preconditioner import EdgeTensor
 from parareg.model.tape import Blocks, Storage, Tape
-from parareg.model.transport import Transport
+from parareg.model.transport import Transport, per_image
 from parareg.spectral.ranks import Array
 
 
@@ -77,7 +77,7 @@ class Tracks:
         unrecorded = [np.empty_like(moving) for _ in range(size)]
 
         def advance(state: Blocks, record: Blocks | None) -> None:
-            own, of_change = (record[:size], record[size:]) if record else (unrecorded, None)
+            own, of_change = per_image(record) if record else (unrecorded, None)
             transport.advance(state[:1], own)
             transport.advance_changes(state[1:], direction, own, of_change)
 

@@ -29,6 +29,12 @@ def steps_for(rate: float, cfl: float) -> int:
     return max(1, ceil(rate / cfl))
 
 
+def per_image(record: Blocks) -> list[Blocks]:
+    """Each image's part of a record."""
+    size = 2 * record[0].ndim
+    return [record[first : first + size] for first in range(0, len(record), size)]
+
+
 class Transport:
     """Steps of size `step` for ∂m/∂t + v·∇m = 0, and for its derivatives. All collective."""
 
@@ -103,7 +109,7 @@ class Transport:
                 for adjoint, midpoint in each:
                     lines.add_flux_divergence(adjoint, velocity, midpoint, h, fresh=True)
             with lines.together():
-                for (adjoint, midpoint), own in zip(each, self.per_image(record), strict=True):
+                for (adjoint, midpoint), own in zip(each, per_image(record), strict=True):
                     _fused.add_force(force, adjoint, midpoint, own, h)
                     lines.add_flux_divergence(midpoint, velocity, adjoint, h / 2)
         return force
@@ -116,7 +122,7 @@ class Transport:
         force, adjoint, change = grid.zeros(grid.ndim), final.copy(), final_change.copy()
         midpoints = midpoint, midpoint_change = grid.empty(2)
         for both in records:
-            record, record_change = self.per_image(both)
+            record, record_change = per_image(both)
             midpoints[...] = 0
             lines.add_flux_divergence(adjoint, velocity, midpoint, h)
             lines.add_flux_divergence(change, velocity, midpoint_change, h)
@@ -128,14 +134,9 @@ class Transport:
             lines.add_flux_divergence(midpoint, direction, change, h / 2)
         return force
 
-    def per_image(self, record: Blocks) -> list[Blocks]:
-        """Each image's part of a record."""
-        size = 2 * self._grid.ndim
-        return [record[first : first + size] for first in range(0, len(record), size)]
-
     def _halves(self, record: Blocks) -> list[tuple[Blocks, Blocks]]:
         ndim = self._grid.ndim
-        return [(own[:ndim], own[ndim:]) for own in self.per_image(record)]
+        return [(own[:ndim], own[ndim:]) for own in per_image(record)]
 
     def _slopes(self, record: Blocks | None) -> Iterable[tuple[Blocks | None, Blocks | None]]:
         """Where each image's gradients are to be kept, if anywhere."""
