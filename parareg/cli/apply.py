@@ -13,9 +13,9 @@ from parareg.errors import InputError
 from parareg.io.images import split_dataset
 from parareg.io.points import holds_points
 from parareg.results import folder
-from parareg.results.carrying import warn
-from parareg.results.points import carry_file
+from parareg.results.points import warp_point_file
 from parareg.results.result import Result, load
+from parareg.results.warping import warn
 from parareg.spectral.ranks import Comm, on_root
 
 EXAMPLES = """\
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     if on_root(comm, lambda: holds_points(args.input)):
         if given:
             raise InputError(f"--{min(given)} is for images, but {args.input} holds points")
-        _carry_points(result, args)
+        _warp_points(result, args)
     elif args.ras or args.calibrated:
         flag = "--ras" if args.ras else "--calibrated"
         raise InputError(f"{flag} is for points, but {args.input} is an image")
@@ -64,9 +64,9 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     return 0
 
 
-def _carry_points(result: Result, args: argparse.Namespace) -> None:
+def _warp_points(result: Result, args: argparse.Namespace) -> None:
     source, target = Path(args.input), Path(args.output)
-    carried = carry_file(
+    carried = warp_point_file(
         result.pair_map,
         source,
         target,

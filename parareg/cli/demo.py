@@ -7,7 +7,7 @@ import numpy as np
 
 from parareg.cli.register import register_and_report
 from parareg.errors import InputError
-from parareg.io.drafts import write_bytes
+from parareg.io.atomic import write_bytes
 from parareg.io.export import write_image
 from parareg.io.nifti_header import geometry_at
 from parareg.results.folder import RESULT, claimed

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.drafts import check_writable, write_bytes
+from parareg.io.atomic import check_writable, write_bytes
 from parareg.io.geometry import Calibration, Geometry
 from parareg.io.hdf5 import write_file
 from parareg.io.images import split_dataset, suffix_of

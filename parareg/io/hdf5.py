@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.drafts import drafted, flush, require_shared, writing
+from parareg.io.atomic import atomic_write, flush, require_shared, writing
 from parareg.spectral import meter
 from parareg.spectral.field import Box, Field, Layout, Shape
 from parareg.spectral.machine import loaded_mpi_libraries
@@ -67,8 +67,8 @@ def write_file(
     def lay_out() -> None:
         with writing(path):
             # HDF5 copes badly with a full disk, so try the room first. Opening gives it back.
-            _reserve(draft, (1 << 20) + sum(_global_bytes(field) for field in fields.values()))
-            with h5py.File(draft, "w", locking=False) as file:
+            _reserve(temporary, (1 << 20) + sum(_global_bytes(field) for field in fields.values()))
+            with h5py.File(temporary, "w", locking=False) as file:
                 for name, values in small.items():
                     file[name] = values
                     file[name].attrs[_CHECKSUM] = zlib.crc32(values.tobytes())
@@ -83,27 +83,27 @@ def write_file(
                     file[name].attrs[_CHECKSUM] = np.uint64(value)
                 for name, entries in attributes.items():
                     file[name].attrs.update(entries)
-            _reserve(draft, draft.stat().st_size)
+            _reserve(temporary, temporary.stat().st_size)
 
     require_shared(path.parent, comm)
-    with drafted(path, comm, durable=durable) as draft:
+    with atomic_write(path, comm, durable=durable) as temporary:
         on_root(comm, lay_out)
         if comm.size > 1 and is_parallel():
             with (
                 agreed(comm),
                 writing(path),
-                h5py.File(draft, "r+", driver="mpio", comm=comm) as file,
+                h5py.File(temporary, "r+", driver="mpio", comm=comm) as file,
             ):
                 _write_blocks(file, fields)
         else:
             for turn in range(comm.size):
                 with agreed(comm), writing(path):
                     if turn == comm.rank:
-                        with h5py.File(draft, "r+", locking=False) as file:
+                        with h5py.File(temporary, "r+", locking=False) as file:
                             _write_blocks(file, fields)
         if durable:
             with agreed(comm), writing(path):
-                flush(draft)
+                flush(temporary)
 
 
 def open_to_read(path: Path) -> h5py.File:

@@ -17,9 +17,9 @@ from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.images import ImageLike, open_image
 from parareg.io.placed import Placed
-from parareg.results.carrying import label_map, placement
 from parareg.results.landmarks import landmark_errors
 from parareg.results.pair_map import PairMap
+from parareg.results.warping import label_map, placement
 from parareg.spectral.field import Field
 from parareg.spectral.machine import GB, available_bytes
 from parareg.spectral.ranks import Comm, anywhere

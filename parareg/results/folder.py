@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.errors import InputError
-from parareg.io.drafts import require_shared, write_bytes
+from parareg.io.atomic import require_shared, write_bytes
 from parareg.spectral.ranks import Comm, on_root
 
 RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"

@@ -9,10 +9,10 @@ from numpy.linalg import inv
 from parareg.analysis.points import transform, within
 from parareg.errors import InputError
 from parareg.io.points import world_points
-from parareg.results.carrying import warn
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import to_exported
-from parareg.results.points import carry_world
+from parareg.results.points import warp_world_points
+from parareg.results.warping import warn
 from parareg.spectral.ranks import Array
 
 
@@ -36,7 +36,7 @@ def landmark_errors(pair_map: PairMap, fixed: Any, moving: Any, *, ras: bool) ->
             f"there are {start.shape[1]} points in {names['fixed']} and {goal.shape[1]} in "
             f"{names['moving']}; give the same landmarks, in the same order"
         )
-    end = carry_world(pair_map, start.T, inverse=True).T
+    end = warp_world_points(pair_map, start.T, inverse=True).T
     # Pictures are compared in their pixels, whatever voxel sizes they were matched with.
     grid = pair_map.moving.finest
     start = transform(to_exported(pair_map.fixed.finest), start)

@@ -25,7 +25,7 @@ _REACH = {"nearest": 0, "linear": 0, "cubic": 18}
 
 
 @dataclass(frozen=True)
-class Carrier:
+class PiecewiseWarp:
     """Pulls `image` onto `target`. Every public method is collective."""
 
     mapping: Mapping

@@ -13,7 +13,7 @@ from numpy.linalg import inv
 
 from parareg.analysis.points import transform, within
 from parareg.errors import PararegWarning
-from parareg.io.drafts import check_writable, write_bytes
+from parareg.io.atomic import check_writable, write_bytes
 from parareg.io.points import Convention, PointSet, check_same_form, open_points
 from parareg.results.pair_map import PairMap
 from parareg.spectral.ranks import Array, Comm, agreed, on_root
@@ -22,7 +22,7 @@ POINTS_PER_MESSAGE = 1 << 20
 
 
 @dataclass(frozen=True)
-class Carried:
+class WarpedPoints:
     """How many points were carried, how many began outside their image, and how they were read."""
 
     count: int
@@ -31,21 +31,19 @@ class Carried:
     assumed_lps: bool  # the file names no axes, and RAS ones would have been read without a sign
 
 
-def carry_points(
-    pair_map: PairMap, points: Any, *, inverse: bool, ras: bool
-) -> tuple[Array, Array]:
+def warp_points(pair_map: PairMap, points: Any, *, inverse: bool, ras: bool) -> tuple[Array, Array]:
     """The carried (n, d) points, and which of them start outside their image, on every rank."""
     with agreed(pair_map.comm):
         given, convention = open_points(points, pair_map.fixed.ndim, ras=ras)
-    moved, outside = _carried(pair_map, given, convention, inverse=inverse)
+    moved, outside = _warped(pair_map, given, convention, inverse=inverse)
     moved, outside = (_shared(pair_map.comm, each) for each in (moved, outside))
     shape = np.shape(points) or moved.shape
     return moved.reshape(shape), outside.reshape(shape[:-1])
 
 
-def carry_file(
+def warp_point_file(
     pair_map: PairMap, source: Path, target: Path, *, inverse: bool, ras: bool, calibrated: bool
-) -> Carried:
+) -> WarpedPoints:
     """Write the points or the surface in `source` to `target`, in the same form."""
     comm, home = pair_map.comm, pair_map.fixed if inverse else pair_map.moving
     given, content = PointSet(np.empty((0, home.ndim)), "unsaid", lambda *_: b""), b""
@@ -58,7 +56,7 @@ def carry_file(
 
     convention = on_root(comm, read)
     check_writable(target, comm)
-    moved, outside = _carried(pair_map, given, convention, inverse=inverse)
+    moved, outside = _warped(pair_map, given, convention, inverse=inverse)
     with agreed(comm):
         content = given.rewritten(moved, outside)
     write_bytes(target, content, comm)
@@ -66,16 +64,16 @@ def carry_file(
         warnings.warn(message, PararegWarning, stacklevel=2)
     count, lost = comm.bcast((len(moved), int(outside.sum())))
     assumed = convention.axes == "unsaid" and home.kind == "medical"
-    return Carried(count, lost, convention.describe(home), assumed)
+    return WarpedPoints(count, lost, convention.describe(home), assumed)
 
 
-def carry_world(pair_map: PairMap, points: Array, *, inverse: bool) -> Array:
+def warp_world_points(pair_map: PairMap, points: Array, *, inverse: bool) -> Array:
     """(n, d) world points, carried from the moving space to the fixed one, on every rank."""
     same = np.eye(points.shape[1] + 1)
     return _shared(pair_map.comm, _through(pair_map, points, (same, same), inverse=inverse)[0])
 
 
-def _carried(
+def _warped(
     pair_map: PairMap, given: PointSet, convention: Convention, *, inverse: bool
 ) -> tuple[Array, Array]:
     """On rank 0: the points in the other space and the same convention, and the flags."""

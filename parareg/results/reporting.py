@@ -5,7 +5,7 @@ from typing import Any
 
 from parareg.analysis.views import View, growth_of, views
 from parareg.errors import InputError
-from parareg.io.drafts import check_writable, write_bytes
+from parareg.io.atomic import check_writable, write_bytes
 from parareg.io.images import Image, ImageLike, open_image
 from parareg.prepare.pair import as_registered
 from parareg.results.further import further_views

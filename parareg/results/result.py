@@ -19,12 +19,12 @@ from parareg.io.placed import Placed
 from parareg.io.transforms import write_affine
 from parareg.prepare.pair import Pair
 from parareg.results import folder as names
-from parareg.results.carrying import carry_image, warn
 from parareg.results.folder import Folder, claimed
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
 from parareg.results.reporting import check_report_path, reopened, write_report
 from parareg.results.store import file_attributes, require_format
+from parareg.results.warping import warn, warp_image
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import SELF, WORLD, Array, Comm, on_root
@@ -200,7 +200,7 @@ class Result:
         """
         if channel_axis is None:
             channel_axis = self.summary["options"].get("channel_axis")
-        return carry_image(
+        return warp_image(
             self.pair_map,
             image,
             labels=labels,
@@ -218,9 +218,9 @@ class Result:
         They are LPS millimetres, or RAS if `ras`; for pictures, the column and the row; for
         arrays, the indices times the spacing.
         """
-        from parareg.results.points import carry_points
+        from parareg.results.points import warp_points
 
-        moved, outside = carry_points(self.pair_map, points, inverse=inverse, ras=ras)
+        moved, outside = warp_points(self.pair_map, points, inverse=inverse, ras=ras)
         if outside.any():
             warn(self.comm, f"{outside.sum()} of {outside.size} points lie outside the image")
         return moved

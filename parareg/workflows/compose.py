@@ -17,13 +17,13 @@ from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.placed import Placed
 from parareg.io.transforms import Context
 from parareg.prepare.notes import Notes
-from parareg.results.carrying import placement, warped_image
 from parareg.results.folder import CHECKPOINT, DISPLACEMENT, INVERSE, LINEAR, RESULT, claimed
 from parareg.results.links import Step, is_result, linked
 from parareg.results.reporting import reopened
 from parareg.results.result import Result, load
 from parareg.results.spaces import check_order, end_grids
 from parareg.results.store import FORMAT_VERSION
+from parareg.results.warping import placement, warped_image
 from parareg.settings.request import Request
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field

@@ -17,7 +17,7 @@ from typing import Any, Generic, TypeVar
 from uuid import uuid4
 
 from parareg.errors import PararegError, RunError, StoppedError
-from parareg.io.drafts import writing
+from parareg.io.atomic import writing
 from parareg.results.folder import claimed
 from parareg.settings.tuning import groups as tuning
 from parareg.spectral.machine import shared_among

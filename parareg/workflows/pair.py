@@ -18,12 +18,12 @@ from parareg.prepare.further import as_chosen, open_further, with_further
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.reading import Prepared, prepare
-from parareg.results.carrying import warped_image
 from parareg.results.checkpoint import Checkpoint
 from parareg.results.folder import CHECKPOINT, claimed
 from parareg.results.identity import Identity
 from parareg.results.result import Result
 from parareg.results.summary import summarize
+from parareg.results.warping import warped_image
 from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
 from parareg.solve import memory

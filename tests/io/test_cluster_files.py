@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from parareg.errors import InputError, RunError
-from parareg.io import drafts, hdf5
+from parareg.io import atomic, hdf5
 from parareg.io.source import reading
 from parareg.results.folder import claimed
 from parareg.spectral import ranks
@@ -71,9 +71,9 @@ def test_a_disk_that_fills_while_the_file_is_laid_out_is_met_before_any_rank_wri
 @pytest.mark.mpi(min_size=2)
 def test_what_only_some_hosts_see_is_refused_and_the_host_is_named(comm, monkeypatch):
     host = "far" if comm.rank == comm.size - 1 else "near"
-    for module in (ranks, drafts):
+    for module in (ranks, atomic):
         monkeypatch.setattr(module, "host_name", lambda: host)
-    monkeypatch.setattr(drafts, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(atomic, "_PATIENCE_SECONDS", 0)
     with claimed("shared", comm):
         once(lambda: [Path("near").mkdir(), Path("far").mkdir(), Path("near/a.nii").touch()])
     monkeypatch.chdir(host)

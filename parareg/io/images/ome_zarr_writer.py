@@ -12,7 +12,7 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io import units
-from parareg.io.drafts import check_writable, drafted, writing
+from parareg.io.atomic import atomic_write, check_writable, writing
 from parareg.io.geometry import Geometry
 from parareg.io.images.coarser import binned_values
 from parareg.io.source import Legend, from_extra, numbered
@@ -126,7 +126,7 @@ def write_store(
     def place(time: int, channel: int, box: Box) -> Any:
         return (*({"t": time, "c": channel, "z": 0}[axis] for axis in outer), *box)
 
-    with drafted(path, comm) as draft:
+    with atomic_write(path, comm) as temporary:
 
         def create() -> None:
             with writing(path):
@@ -134,11 +134,11 @@ def write_store(
                 stated = _metadata(
                     grid, list(outer), factors, legend, frame_seconds, version, dtype
                 )
-                _create(zarr, draft, stated, list(outer.values()), shapes, dtype, version)
+                _create(zarr, temporary, stated, list(outer.values()), shapes, dtype, version)
 
         on_root(comm, create)
         with agreed(comm), writing(path):
-            levels = [zarr.open_array(draft / str(i), mode="r+") for i in range(len(shapes))]
+            levels = [zarr.open_array(temporary / str(i), mode="r+") for i in range(len(shapes))]
         for time, pieces in enumerate(frames):
             for box in _own_boxes(comm, grid.shape, 2 * CHUNK[geometry.ndim]):
                 values = grid.piece(pieces, box)

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 from isal import isal_zlib
 
-from parareg.io.drafts import drafted, writing
+from parareg.io.atomic import atomic_write, writing
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array, Comm, agreed, unbounded
 
@@ -30,10 +30,10 @@ def write_stream(
     fortran_order: bool = True,
 ) -> None:
     """Write scalar `frames` as `dtype`. Rank 0 takes one rank's part at a time. Collective."""
-    with drafted(path, comm) as draft, ExitStack() as opened:
+    with atomic_write(path, comm) as temporary, ExitStack() as opened:
         with agreed(comm), writing(path):
             sink = _Sink(
-                opened.enter_context(draft.open("wb", 0)) if comm.rank == 0 else None, compress
+                opened.enter_context(temporary.open("wb", 0)) if comm.rank == 0 else None, compress
             )
         sink.add([_pack(np.frombuffer(header, np.uint8), compress)])
         for frame in frames:

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from parareg.io import units
-from parareg.io.drafts import drafted, writing
+from parareg.io.atomic import atomic_write, writing
 from parareg.io.geometry import Calibration
 from parareg.io.source import ALPHA, PREMULTIPLIED, RGB, Legend, numbered
 from parareg.spectral.field import Field, Layout, Shape
@@ -35,11 +35,11 @@ def write_tiff(
     sizes = dict(zip("TZCYXS", (count, depth, channels, height, width, samples), strict=True))
     settings = _settings(path, sizes, dtype, legend, voxel, frame_seconds)
     row = width * samples * dtype.itemsize
-    with drafted(path, comm) as draft:
+    with atomic_write(path, comm) as temporary:
 
         def lay_out() -> int:
             with writing(path):
-                place = tifffile.imwrite(draft, dtype=dtype, returnoffset=True, **settings)
+                place = tifffile.imwrite(temporary, dtype=dtype, returnoffset=True, **settings)
             assert place is not None  # uncompressed pages lie in one run
             return place[0]
 
@@ -52,7 +52,7 @@ def write_tiff(
                 with agreed(comm), writing(path):
                     if turn != comm.rank or not values.size:
                         continue
-                    with draft.open("r+b") as file:
+                    with temporary.open("r+b") as file:
                         for plane, channel in np.ndindex(values.shape[2], channels):
                             page = (time * depth + planes.start + plane) * channels + channel
                             file.seek(offset + (page * height + rows.start) * row)

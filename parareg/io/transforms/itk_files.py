@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.drafts import write_bytes
+from parareg.io.atomic import write_bytes
 from parareg.io.source import check_holds
 from parareg.io.text import read_text, sniffed
 from parareg.io.transforms.itk_kinds import Entry, parts_of

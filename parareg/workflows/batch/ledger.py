@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.errors import InputError
-from parareg.io.drafts import write_bytes, writing
+from parareg.io.atomic import write_bytes, writing
 from parareg.io.images import split_dataset
 from parareg.results.folder import CHECKPOINT, RESULT, SUMMARY, Folder
 from parareg.settings.catalogue import INPUTS, RUNNING, flag

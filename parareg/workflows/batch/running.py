@@ -10,7 +10,7 @@ from time import perf_counter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from parareg.errors import InputError, StoppedError
-from parareg.io.drafts import write_bytes, writing
+from parareg.io.atomic import write_bytes, writing
 from parareg.prepare.notes import Notes
 from parareg.results.folder import SUMMARY, Folder, claimed
 from parareg.settings.catalogue import RULES, flag

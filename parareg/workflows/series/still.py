@@ -9,15 +9,15 @@ from numpy.linalg import inv
 
 from parareg.analysis.points import transform
 from parareg.analysis.views import Plane, planes
-from parareg.io.drafts import write_bytes
+from parareg.io.atomic import write_bytes
 from parareg.io.export import holds_samples, warped_suffix, write_series
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image
 from parareg.io.images.parts import is_averaged
 from parareg.io.images.placing import over
 from parareg.io.source import Legend
-from parareg.results.carrying import as_picture, pulled
 from parareg.results.result import load
+from parareg.results.warping import as_picture, warp_field
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, on_root
@@ -42,7 +42,7 @@ def write_still(frames: Frames, gists: list[Gist], batch: Batch) -> str:
         for index, (image, raw) in enumerate(_read(frames, batch, colour=bool(legend.names))):
             result = load(member_folder(folder, index), comm=comm)
             source, _ = over(image.name, image.geometry, result.moving)
-            moved = pulled(result.mapping(), raw, source, grid)
+            moved = warp_field(result.mapping(), raw, source, grid)
             if draws and index % stride == 0:
                 cuts.append((_cut(plane, raw, source), _cut(plane, moved, grid)))
             yield as_picture(moved, frames.stored_type)

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from parareg.io.drafts import check_writable, write_bytes
+from parareg.io.atomic import check_writable, write_bytes
 from parareg.spectral.ranks import WORLD, Comm, ending_all_ranks, on_root
 from parareg.workflows.sweep.plot import draw
 from parareg.workflows.sweep.study import Study

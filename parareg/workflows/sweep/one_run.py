@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.errors import PararegError, StoppedError
-from parareg.io.drafts import write_bytes
+from parareg.io.atomic import write_bytes
 from parareg.prepare.notes import Notes
 from parareg.spectral.ranks import SELF, Comm, describe, on_root
 from parareg.workflows.pair import Run as PairRun

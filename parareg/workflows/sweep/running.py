@@ -138,11 +138,11 @@ def announce(study: Study, comm: Comm) -> None:
     """List the runs in the sweep's folder, so that `collect` knows which are missing."""
 
     def write() -> None:
-        draft = study.folder / f".{uuid4().hex}.part"  # an array's tasks all do this at once
+        temporary = study.folder / f".{uuid4().hex}.part"  # an array's tasks all do this at once
         try:
             study.folder.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(study.manifest())
-            draft.replace(study.folder / MANIFEST)
+            temporary.write_bytes(study.manifest())
+            temporary.replace(study.folder / MANIFEST)
         except OSError as error:
             raise InputError(
                 f"cannot write to the sweep's folder {study.folder}: {error.strerror}; "

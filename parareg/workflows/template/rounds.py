@@ -9,14 +9,14 @@ from numpy.linalg import inv
 
 from parareg.analysis.points import transform
 from parareg.analysis.views import planes
-from parareg.io.drafts import write_bytes
+from parareg.io.atomic import write_bytes
 from parareg.io.export import warped_suffix, write_image
 from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
 from parareg.prepare.notes import Notes
-from parareg.results.carrying import as_picture
 from parareg.results.folder import Folder
 from parareg.results.result import Result, load
+from parareg.results.warping import as_picture
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Comm, on_root

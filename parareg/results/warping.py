@@ -22,14 +22,14 @@ from parareg.io.images.placing import over
 from parareg.io.source import Wanted
 from parareg.prepare.scan import background_of
 from parareg.results.pair_map import PairMap
-from parareg.results.pieces import Carrier, rounded
+from parareg.results.pieces import PiecewiseWarp, rounded
 from parareg.settings.tuning import images as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, Comm, anywhere, on_root
 from parareg.spectral.sampler import Interpolation
 
 
-def carry_image(
+def warp_image(
     pair_map: PairMap,
     given: ImageLike,
     *,
@@ -80,7 +80,7 @@ def carry_image(
             dtype = result_type(frame.values.dtype)
             if kind == "nearest":
                 frame = Field(frame.layout, frame.values.astype(dtype, copy=False))
-            yield as_picture(pulled(mapping, frame, source, target, kind, outside), dtype)
+            yield as_picture(warp_field(mapping, frame, source, target, kind, outside), dtype)
 
     if output is None:
         return like(given, [frame.gather() for frame in carried()], target, wanted, seconds)
@@ -91,7 +91,7 @@ def carry_image(
     ):
         from parareg.io.images.ome_zarr_writer import write_store
 
-        carrier = Carrier(mapping, image.on(source), target, kind, outside)
+        carrier = PiecewiseWarp(mapping, image.on(source), target, kind, outside)
         dtype = result_type(carrier.stored_type())
         frames = (carrier.pieces(frame, dtype) for frame in range(count))
         write_store(Path(output), comm, frames, count, target, dtype, legend, seconds)
@@ -133,11 +133,11 @@ def _refuse_enclosing(image: Image, output: str | os.PathLike[str], comm: Comm) 
 def warped_image(moving: Image, mapping: Mapping) -> Field:
     """The moving image in its own units on the fixed grid; a picture keeps its type too."""
     raw = moving.read()
-    warped = pulled(mapping, raw, moving.geometry)
+    warped = warp_field(mapping, raw, moving.geometry)
     return as_picture(warped, raw.values.dtype) if mapping.geometry.x_is_last else warped
 
 
-def pulled(
+def warp_field(
     mapping: Mapping,
     image: Field,
     source: Geometry,
@@ -148,7 +148,7 @@ def pulled(
     """An image under a map, with its background outside. Interpolation would spread NaN."""
     if image.components:
         colours = (Field(image.layout, colour) for colour in image.values)
-        moved = [pulled(mapping, colour, source, target, kind, fill) for colour in colours]
+        moved = [warp_field(mapping, colour, source, target, kind, fill) for colour in colours]
         return Field(moved[0].layout, np.stack([colour.values for colour in moved]))
     background = background_of(image)
     if kind != "nearest" and image.values.dtype.kind == "f":

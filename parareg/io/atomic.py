@@ -18,48 +18,48 @@ _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)
 _PATIENCE_SECONDS = 5.0  # for a new file to show on another host
 
 
-def draft_of(path: Path) -> Path:
-    """The name is the same each time, so the draft of a killed run is cleaned by the next."""
+def temporary_path(path: Path) -> Path:
+    """The name is the same each time, so the next run cleans up after a killed one."""
     return path.with_name(f".part.{path.name}")
 
 
 @contextmanager
-def drafted(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[Path]:
+def atomic_write(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[Path]:
     """Yield the name to write a file or a folder to. Collective.
 
     `durable` flushes a file to disk before the rename.
     """
-    draft = draft_of(path)
+    temporary = temporary_path(path)
 
     def publish() -> None:
         with writing(path):
             if durable:
-                flush(draft)
-            if draft.is_dir() and path.exists():
+                flush(temporary)
+            if temporary.is_dir() and path.exists():
                 shutil.rmtree(path)  # a rename replaces no folder that holds anything
-            draft.replace(path)
+            temporary.replace(path)
         if durable:
             with suppress(OSError):  # not every file system can flush a folder
                 flush(path.parent)
 
     try:
         with meter.files:
-            yield draft
+            yield temporary
             on_root(comm, publish)
     except BaseException:
         if comm.rank == 0:
             with suppress(OSError):
-                (shutil.rmtree if draft.is_dir() else os.unlink)(draft)
+                (shutil.rmtree if temporary.is_dir() else os.unlink)(temporary)
         raise
 
 
 def write_bytes(path: Path, content: bytes, comm: Comm) -> None:
     """Write a small file from rank 0. Collective."""
-    with drafted(path, comm) as draft:
+    with atomic_write(path, comm) as temporary:
 
         def write() -> None:
             with writing(path):
-                draft.write_bytes(content)
+                temporary.write_bytes(content)
 
         on_root(comm, write)
 
@@ -72,13 +72,13 @@ def check_writable(path: Path, comm: Comm, *, folder: bool = False) -> None:
             if path.is_dir() and not folder:
                 raise InputError(f"the output {path} is a folder; give a file's name")
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft = draft_of(path)
+            temporary = temporary_path(path)
             if folder:
-                draft.mkdir(exist_ok=True)
-                shutil.rmtree(draft)
+                temporary.mkdir(exist_ok=True)
+                shutil.rmtree(temporary)
             else:
-                draft.touch()
-                draft.unlink()
+                temporary.touch()
+                temporary.unlink()
         except OSError as error:
             raise InputError(
                 f"cannot write {path}: {error.strerror}; choose another with -o"
