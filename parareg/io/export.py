@@ -1,7 +1,7 @@
 """Images and displacement fields written for other tools. Every call is collective."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -10,23 +10,16 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.atomic import check_writable, write_bytes
-from parareg.io.geometry import Calibration, Geometry
-from parareg.io.hdf5 import write_file
-from parareg.io.images import split_dataset, suffix_of
+from parareg.io.geometry import Geometry
+from parareg.io.images.formats import Format, output_format, split_dataset, written_suffixes
+from parareg.io.images.handler import Output, Pieces
 from parareg.io.images.parts import is_averaged
 from parareg.io.images.stream import write_stream
 from parareg.io.nifti_header import header_for
 from parareg.io.source import Legend, colour_names
-from parareg.spectral.field import Box, Field, Layout
-from parareg.spectral.ranks import Array, Comm, anywhere, extent, on_root
+from parareg.spectral.field import Field
+from parareg.spectral.ranks import Comm, anywhere, extent
 
-ZARR, TIFF, PICTURES = ".zarr", (".tif", ".tiff"), (".png", ".jpg", ".jpeg")
-_HDF5, _FOUR_AXES = (".h5", ".hdf5", ".hdf"), (".nii", ".nii.gz", ".mgz", ".npy")
-_SERIES = (*_FOUR_AXES, *TIFF, ZARR)
-_WRITABLE = (*_SERIES, *PICTURES, ".nrrd", ".mha", *_HDF5)
-# The types of the formats that do not hold all, from the narrowest.
-_TYPES = {".png": ("u1", "u2"), ".jpg": ("u1",), ".jpeg": ("u1",), ".mgz": ("u1", "i2", "i4", "f4")}
 _GREY = Legend()
 
 
@@ -40,32 +33,27 @@ def check_output(
     channels: int = 0,
 ) -> None:
     """Refuse, before any work, an output that cannot be written or cannot hold the image."""
-    path, member = split_dataset(name)
-    suffix = suffix_of(path)
-    if suffix not in _WRITABLE or (member and suffix not in _HDF5):
-        raise InputError(f"cannot write {name}: its name must end in one of {', '.join(_WRITABLE)}")
-    if frames > 1 and suffix not in _SERIES:
-        raise InputError(f"{path} cannot hold a series; write one of {', '.join(_SERIES)}")
-    if channels and suffix not in (*TIFF, ZARR, *(_FOUR_AXES if frames == 1 else ())):
-        raise InputError(f"{path} cannot hold {channels} channels; write .tif or .ome.zarr")
-    if geometry.ndim == 3 and suffix in PICTURES:
-        raise InputError(f"{path} cannot hold a 3D image; write .nii.gz or .tif")
-    if labels and suffix in (".jpg", ".jpeg"):
-        raise InputError(f"JPEG would change the labels in {path}; write .png")
-    if suffix in _HDF5 and on_root(comm, path.exists):
-        raise InputError(f"{path} exists, and its other datasets would be lost; name a new file")
-    if suffix == ZARR:
-        from parareg.io.images.ome_zarr_writer import check_store
-
-        check_store(path, geometry, comm)
-    else:
-        check_writable(path, comm)
+    path, found = split_dataset(name)[0], output_format(name)
+    _require_room(path, found, geometry, frames, channels)
+    if labels and found.lossy:
+        raise InputError(f"{found.name} would change the labels in {path}; write .png")
+    found.handler.check(path, geometry, comm)
 
 
-def holds_samples(suffix: str, legend: Legend) -> bool:
-    """Whether a format can keep an image's colours or stains apart."""
-    is_picture = len(legend.samples) <= 4 and not is_averaged(legend.samples)
-    return suffix in (*TIFF, ZARR) or (suffix in PICTURES and is_picture)
+def holds_samples(name: str | os.PathLike[str], legend: Legend) -> bool:
+    """Whether an output of this name can keep an image's colours or stains apart."""
+    are_colours = len(legend.samples) <= 4 and not is_averaged(legend.samples)
+    return output_format(name).samples in ("yes", "colours" if are_colours else "yes")
+
+
+def is_rounded(name: str | os.PathLike[str], *, picture: bool) -> bool:
+    """Whether an output of this name gets interpolated values in the image's own type."""
+    return output_format(name).rounds in ("everything", "pictures" if picture else "everything")
+
+
+def takes_pieces(name: str | os.PathLike[str]) -> bool:
+    """Whether `write_pieces` can write an output of this name."""
+    return output_format(name).in_pieces
 
 
 def warped_suffix(geometry: Geometry, dtype: np.dtype[Any], frames: int = 1) -> str:
@@ -88,9 +76,15 @@ def write_warped(folder: Path, field: Field, geometry: Geometry) -> None:
 def write_displacement(path: Path, field: Field, geometry: Geometry) -> None:
     """Write a (d, ...) field of LPS millimetres as ITK and ANTs read it."""
     dtype = field.values.dtype
-    header = header_for(geometry, dtype, vectors=True)
-    components = (Field(field.layout, component) for component in field.values)
-    _stream(path, field.layout.comm, header, components, dtype, geometry)
+    write_stream(
+        path,
+        field.layout.comm,
+        header_for(geometry, dtype, vectors=True),
+        (Field(field.layout, component) for component in field.values),
+        dtype,
+        compress=path.suffix.lower() == ".gz",
+        fortran_order=not geometry.x_is_last,
+    )
 
 
 def write_image(name: str | os.PathLike[str], field: Field, geometry: Geometry) -> None:
@@ -107,96 +101,51 @@ def write_series(
     legend: Legend = _GREY,
 ) -> None:
     """Write `count` frames, holding one at a time. `legend` says what their components are."""
-    path, member = split_dataset(name)
-    suffix, rest = suffix_of(path), iter(frames)
+    (path, part), found, rest = split_dataset(name), output_format(name), iter(frames)
     first = next(rest)
-    comm, dtype = first.layout.comm, _type_for(path, first)
+    dtype = _type_for(path, found, first)
     if first.components != ((len(legend.names),) if legend.names else ()):
         legend = replace(legend, channels=(), samples=colour_names(sum(first.components)))
-    if legend.samples and not holds_samples(suffix, legend):
+    if legend.samples and not holds_samples(name, legend):
         raise InputError(f"{path} cannot hold these colours; write .tif or .ome.zarr")
-    every = chain([first], (_fitting(path, frame, dtype) for frame in rest))
-    if suffix == ZARR:
-        from parareg.io.images.ome_zarr_writer import write_store
-
-        pieces = (lambda box, frame=frame: _piece(frame, box) for frame in every)
-        write_store(path, comm, pieces, count, geometry, dtype, legend, frame_seconds)
-    elif suffix in TIFF:
-        from parareg.io.images.tiff_writer import write_tiff
-
-        shape = (count, *geometry.shape[:: -1 if geometry.kind == "medical" else 1])
-        upright = (_x_last(frame, geometry) for frame in every)
-        write_tiff(path, comm, upright, shape, dtype, legend, _voxel_size(geometry), frame_seconds)
-    elif suffix in PICTURES:
-        from parareg.io.images.pictures import encoded
-
-        write_bytes(path, encoded(_x_last(first, geometry).gather().astype(dtype), suffix), comm)
-    elif suffix in _HDF5:
-        placed = {member or "image": {"voxel_to_world": geometry.as_exported.matrix}}
-        write_file(path, comm, dict.fromkeys(placed, first), attributes=placed, arrays={}, texts={})
-    else:
-        if legend.channels:  # on the fourth axis
-            every = chain(Field(first.layout, channel) for channel in first.values)
-            count = len(legend.channels)
-        dtype = dtype.newbyteorder(">" if suffix == ".mgz" else "<")
-        header = _header(suffix, geometry.as_exported, dtype, count, frame_seconds)
-        _stream(path, comm, header, every, dtype, geometry)
+    _require_room(path, found, geometry, count, len(legend.channels))
+    output = Output(path, part, first.layout.comm, geometry, dtype, count, frame_seconds, legend)
+    found.handler.write(output, chain([first], (_fitting(path, frame, dtype) for frame in rest)))
 
 
-def _header(suffix: str, grid: Geometry, dtype: np.dtype[Any], count: int, seconds: float) -> bytes:
-    if suffix == ".mgz":
-        from parareg.io.images import mgh
-
-        return mgh.header(grid, dtype, count)
-    if suffix == ".npy":
-        from parareg.io.images.arrays import npy_header
-
-        return npy_header(grid, dtype, count)
-    if suffix in (".nrrd", ".mha"):
-        from parareg.io.images.nrrd_meta import meta_header, nrrd_header
-
-        return (nrrd_header if suffix == ".nrrd" else meta_header)(grid, dtype)
-    return header_for(grid, dtype, count, seconds)
-
-
-def _stream(
-    path: Path,
+def write_pieces(
+    name: str | os.PathLike[str],
     comm: Comm,
-    header: bytes,
-    frames: Iterator[Field],
-    dtype: np.dtype[Any],
+    frames: Iterable[Pieces],
+    count: int,
     geometry: Geometry,
+    dtype: np.dtype[Any],
+    legend: Legend,
+    frame_seconds: float,
 ) -> None:
-    suffix = suffix_of(path)
-    # A picture's fastest axis is its last, and ITK's first. NumPy keeps the array's own axes.
-    fortran_order = not geometry.x_is_last or suffix == ".npy"
-    compress = suffix in (".nii.gz", ".mgz")
-    write_stream(path, comm, header, frames, dtype, compress=compress, fortran_order=fortran_order)
+    """Write `count` frames that are too large to hold, a box at a time."""
+    output = Output(*split_dataset(name), comm, geometry, dtype, count, frame_seconds, legend)
+    output_format(name).handler.write_pieces(output, frames)
 
 
-def _piece(frame: Field, box: Box) -> Array:
-    return frame.fetch([np.arange(side.start, side.stop) for side in box])
+def _require_room(
+    path: Path, found: Format, geometry: Geometry, frames: int, channels: int
+) -> None:
+    """Refuse a format that lacks one of the image's axes, and name the formats that have it."""
+    ways = ("yes",) if frames > 1 else ("yes", "instead of frames")
+    needs: list[tuple[object, str, Callable[[Format], bool]]] = [
+        (frames > 1, "a series", lambda each: each.series),
+        (channels, f"{channels} channels", lambda each: each.channels in ways),
+        (geometry.ndim == 3, "a 3D image", lambda each: each.volumes),
+    ]
+    for is_needed, what, serves in needs:
+        if is_needed and not serves(found):
+            raise InputError(f"{path} cannot hold {what}; write one of {written_suffixes(serves)}")
 
 
-def _x_last(frame: Field, geometry: Geometry) -> Field:
-    """A medical image's axes reversed, so that x runs along a picture's columns as in ITK."""
-    if geometry.kind != "medical":
-        return frame
-    comm, shape = frame.layout.comm, geometry.shape
-    slab = frame.redistribute(Layout.slabs(comm, shape, len(shape) - 1))
-    return Field(Layout.slabs(comm, shape[::-1]), slab.values.swapaxes(-1, -len(shape)))
-
-
-def _voxel_size(geometry: Geometry) -> Calibration | None:
-    """Along the axes of the TIFF file."""
-    if geometry.kind == "medical":
-        return Calibration(geometry.spacing[::-1], "mm")
-    return geometry.calibration
-
-
-def _type_for(path: Path, field: Field) -> np.dtype[Any]:
-    """The field's own type, or else the narrowest of the format's that holds its values."""
-    own, types = field.values.dtype, [np.dtype(t) for t in _TYPES.get(suffix_of(path), ())]
+def _type_for(path: Path, found: Format, field: Field) -> np.dtype[Any]:
+    """The field's own type, or else the narrowest of the format's types that holds its values."""
+    own, types = field.values.dtype, [np.dtype(each) for each in found.types]
     if not types or own in types:
         return own
     if own.kind == "f" and np.float32 in types:

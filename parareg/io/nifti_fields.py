@@ -109,11 +109,11 @@ def set_qform(record: Any, ras: Array) -> None:
     """Store the rotation nearest to a matrix, with its voxel sizes and its offset."""
     sides = np.linalg.norm(ras[:3, :3], axis=0)
     handedness = 1 if np.linalg.det(ras[:3, :3]) > 0 else -1
-    turn = nearest_orthogonal(ras[:3, :3] / sides * [1, 1, handedness])
-    # Four times the products of the quaternion's parts, two at a time.
-    products, twist = np.empty((4, 4)), turn - turn.T
-    products[0] = products[:, 0] = 1 + turn.trace(), twist[2, 1], twist[0, 2], twist[1, 0]
-    products[1:, 1:] = turn + turn.T + (1 - turn.trace()) * np.eye(3)
+    rotation = nearest_orthogonal(ras[:3, :3] / sides * [1, 1, handedness])
+    # This is four times the product of each two of the quaternion's parts.
+    products, skew = np.empty((4, 4)), rotation - rotation.T
+    products[0] = products[:, 0] = 1 + rotation.trace(), skew[2, 1], skew[0, 2], skew[1, 0]
+    products[1:, 1:] = rotation + rotation.T + (1 - rotation.trace()) * np.eye(3)
     parts = products[products.diagonal().argmax()]
     parts = parts / np.linalg.norm(parts) * (-1 if parts[0] < 0 else 1)
     record["qform_code"], record["pixdim"][:4] = 1, [handedness, *sides]

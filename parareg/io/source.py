@@ -27,7 +27,7 @@ ALPHA, PREMULTIPLIED = "alpha", "premultiplied alpha"
 
 @dataclass(frozen=True)
 class Legend:
-    """What an image's values are, so that a carried image can be written as its source was.
+    """What an image's values are, so that a warped image can be written as its source was.
 
     `channels` are stored apart, and one of them must be chosen for matching. `samples` are stored
     together, as colours are, and have a brightness. An image has at most one of the two kinds.

@@ -19,7 +19,7 @@ def read_text(path: Path, *, keep_unknown: bool = False) -> str:
     """A file's text, with Unix line ends.
 
     Bytes of a legacy code page are refused, since nothing tells which it is. With `keep_unknown`
-    they are carried as surrogates instead, and can be written back as they were.
+    they are kept as surrogates instead, and can be written back as they were.
     """
     with reading(path):
         raw = path.read_bytes()

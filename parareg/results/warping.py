@@ -13,9 +13,16 @@ import numpy as np
 
 from parareg.analysis.mapping import Mapping
 from parareg.errors import InputError, PararegWarning
-from parareg.io.export import PICTURES, TIFF, ZARR, check_output, holds_samples, write_series
+from parareg.io.export import (
+    check_output,
+    holds_samples,
+    is_rounded,
+    takes_pieces,
+    write_pieces,
+    write_series,
+)
 from parareg.io.geometry import Geometry
-from parareg.io.images import Image, ImageLike, open_image, split_dataset, suffix_of
+from parareg.io.images import Image, ImageLike, open_image, split_dataset
 from parareg.io.images.objects import keeps_channels, like
 from parareg.io.images.parts import is_averaged
 from parareg.io.images.placing import over
@@ -53,9 +60,8 @@ def warp_image(
         warn(comm, message)
     source, target = _grids(pair_map, image, reference, inverse=inverse)
     count, seconds = image.source.frames, image.source.frame_seconds
-    suffix = "" if output is None else suffix_of(split_dataset(output)[0])
     legend = replace(image.source.legend, labels=labels)
-    if not (holds_samples(suffix, legend) if suffix else keeps_channels(given)):
+    if not (keeps_channels(given) if output is None else holds_samples(output, legend)):
         # Colours have a grey, but no stain may be lost.
         stains = legend.samples if is_averaged(legend.samples) else ()
         legend = replace(legend, channels=legend.channels or stains, samples=())
@@ -65,8 +71,8 @@ def warp_image(
             output, target, comm, frames=count, labels=labels, channels=len(legend.channels)
         )
     # Pictures are viewed in their own type, and other images are measured.
-    keeps_type = bool(legend.samples) or suffix in (*PICTURES, ZARR)
-    keeps_type |= suffix in TIFF and (target.ndim == 2 or image.geometry.x_is_last)
+    is_picture = target.ndim == 2 or image.geometry.x_is_last
+    keeps_type = bool(legend.samples or (output and is_rounded(output, picture=is_picture)))
     outside = 0 if labels and fill is None else fill
     mapping = pair_map.mapping(inverse=inverse)
 
@@ -85,16 +91,14 @@ def warp_image(
     if output is None:
         return like(given, [frame.gather() for frame in carried()], target, wanted, seconds)
     if (
-        suffix == ZARR
+        takes_pieces(output)
         and image.source.in_pieces
         and max(prod(source.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
     ):
-        from parareg.io.images.ome_zarr_writer import write_store
-
         carrier = PiecewiseWarp(mapping, image.on(source), target, kind, outside)
         dtype = result_type(carrier.stored_type())
         frames = (carrier.pieces(frame, dtype) for frame in range(count))
-        write_store(Path(output), comm, frames, count, target, dtype, legend, seconds)
+        write_pieces(output, comm, frames, count, target, dtype, legend, seconds)
     else:
         write_series(output, carried(), count, target, seconds, legend)
     return None

@@ -1,4 +1,4 @@
-"""Images: a module per format, listed in `formats`, and opened through `open_image`."""
+"""Images: a class per format, listed in `formats`, and opened through `open_image`."""
 
 from parareg.io.images.formats import split_dataset, suffix_of
 from parareg.io.images.image import Image, ImageLike, open_image

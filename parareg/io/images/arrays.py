@@ -12,26 +12,33 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry, squeezed
 from parareg.io.hdf5 import read_block
+from parareg.io.images.handler import RawHandler
 from parareg.io.source import RGB, Legend, Source, Wanted, numbered, plain_geometry, sized
 from parareg.spectral.field import Box, Shape
 from parareg.spectral.ranks import Array
 
 
-def open_source(path: Path, wanted: Wanted) -> Source:
-    """A .npy file, mapped so that a rank reads only its block."""
-    with path.open("rb") as file:
-        if file.read(6) != b"\x93NUMPY":
-            raise InputError(f"{path} is not a .npy file; save it again with numpy.save")
-    return sliced(path, lambda: nullcontext(np.load(path, mmap_mode="r")), wanted)
+class Npy(RawHandler):
+    """NumPy's own file, which keeps an array's axes and says nothing of its place."""
 
+    keeps_array_axes = True
 
-def npy_header(geometry: Geometry, dtype: np.dtype[Any], frames: int) -> bytes:
-    """What comes before values in Fortran order."""
-    shape = geometry.shape if frames == 1 else (*(*geometry.shape, 1)[:3], frames)
-    header = io.BytesIO()
-    described = {"descr": dtype.str, "fortran_order": True, "shape": shape}
-    np.lib.format.write_array_header_1_0(header, described)
-    return header.getvalue()
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Map the file into memory, so that a rank reads only its block."""
+        with path.open("rb") as file:
+            if file.read(6) != b"\x93NUMPY":
+                raise InputError(f"{path} is not a .npy file; save it again with numpy.save")
+        return sliced(path, lambda: nullcontext(np.load(path, mmap_mode="r")), wanted)
+
+    def header(
+        self, geometry: Geometry, dtype: np.dtype[Any], frames: int, frame_seconds: float
+    ) -> bytes:
+        """The bytes that come before values in Fortran order."""
+        shape = geometry.shape if frames == 1 else (*(*geometry.shape, 1)[:3], frames)
+        header = io.BytesIO()
+        described = {"descr": dtype.str, "fortran_order": True, "shape": shape}
+        np.lib.format.write_array_header_1_0(header, described)
+        return header.getvalue()
 
 
 def open_array(name: object, array: Any, wanted: Wanted) -> Source:

@@ -14,6 +14,7 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io.images.dicom_files import Slice, read_file, require_slices, slices_in
 from parareg.io.images.dicom_stacks import Stack, series_of, stacked
+from parareg.io.images.handler import Handler
 from parareg.io.nifti_header import geometry_at
 from parareg.io.source import (
     Legend,
@@ -29,9 +30,12 @@ from parareg.spectral.field import Box
 from parareg.spectral.ranks import Array
 
 
-def open_source(path: Path, wanted: Wanted) -> Source:
-    """One file, of one frame or many."""
-    return open_series(path, [path], wanted)
+class Dicom(Handler):
+    """DICOM is read, and never written."""
+
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Open one file, of one frame or many."""
+        return open_series(path, [path], wanted)
 
 
 def open_series(name: Path, files: Sequence[Path], wanted: Wanted) -> Source:

@@ -1,4 +1,4 @@
-"""The reader of NIfTI and Analyze files."""
+"""NIfTI and Analyze files."""
 
 from math import isfinite, prod
 from pathlib import Path
@@ -8,42 +8,55 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io import nifti_fields as fields
+from parareg.io.geometry import Geometry
+from parareg.io.images.handler import RawHandler
 from parareg.io.images.raw import raw_source, unpacking
-from parareg.io.nifti_header import geometry_of
+from parareg.io.nifti_header import geometry_of, header_for
 from parareg.io.source import Source, Wanted, check_shape
 from parareg.spectral.field import Shape
 
 _SECONDS = {16: 1e-3, 24: 1e-6}  # per millisecond and microsecond, by their unit codes
 
 
-def open_source(path: Path, wanted: Wanted) -> Source:
-    """A single file, or either of a header and image pair."""
-    start = _start_of(path)
-    single = b"n+" in (start[4:6], start[344:346]) and fields.length_of(start)
-    header_path = path if single else _sibling(path, ".img", ".hdr")
-    data_path = path if single else _sibling(path, ".hdr", ".img")
-    start = start if header_path == path else _start_of(header_path)
-    length = fields.length_of(start)
-    if not (length or (header_path != data_path and fields.is_analyze(start))):
-        raise InputError(f"{header_path} is not a NIfTI file, or is truncated; export it again")
-    header, order = fields.unpacked(start)
-    shape = _shape(path, header["dim"].tolist())
-    if header["datatype"] not in fields.TYPES:
-        raise InputError(
-            f"{path} has the data type {header['datatype']}, which is unknown or not read; "
-            "save it as integers or floating point"
+class Nifti(RawHandler):
+    """NIfTI-1, NIfTI-2 and Analyze are read, and NIfTI-1 is written."""
+
+    gzipped = (".gz",)
+
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Open a single file, or either of a header and image pair."""
+        start = _start_of(path)
+        single = b"n+" in (start[4:6], start[344:346]) and fields.length_of(start)
+        header_path = path if single else _sibling(path, ".img", ".hdr")
+        data_path = path if single else _sibling(path, ".hdr", ".img")
+        start = start if header_path == path else _start_of(header_path)
+        length = fields.length_of(start)
+        if not (length or (header_path != data_path and fields.is_analyze(start))):
+            raise InputError(f"{header_path} is not a NIfTI file, or is truncated; export it again")
+        header, order = fields.unpacked(start)
+        shape = _shape(path, header["dim"].tolist())
+        if header["datatype"] not in fields.TYPES:
+            raise InputError(
+                f"{path} has the data type {header['datatype']}, which is unknown or not read; "
+                "save it as integers or floating point"
+            )
+        warnings: list[str] = []
+        geometry = geometry_of(path, header, shape[:3], warnings)
+        offset = max(
+            int(_finite(header["vox_offset"])), (length or 0) + 4 if header_path == data_path else 0
         )
-    warnings: list[str] = []
-    geometry = geometry_of(path, header, shape[:3], warnings)
-    offset = max(
-        int(_finite(header["vox_offset"])), (length or 0) + 4 if header_path == data_path else 0
-    )
-    slope, intercept = (_finite(header.get(name, 0)) for name in ("scl_slope", "scl_inter"))
-    dtype = np.dtype(fields.TYPES[header["datatype"]]).newbyteorder(order)
-    scaling = (slope, intercept) if slope else (1, 0)
-    source = raw_source(data_path, geometry, dtype, offset, prod(shape[3:]), scaling)
-    source.warnings, source.frame_seconds = warnings, frame_seconds(header)
-    return source
+        slope, intercept = (_finite(header.get(name, 0)) for name in ("scl_slope", "scl_inter"))
+        dtype = np.dtype(fields.TYPES[header["datatype"]]).newbyteorder(order)
+        scaling = (slope, intercept) if slope else (1, 0)
+        source = raw_source(data_path, geometry, dtype, offset, prod(shape[3:]), scaling)
+        source.warnings, source.frame_seconds = warnings, frame_seconds(header)
+        return source
+
+    def header(
+        self, geometry: Geometry, dtype: np.dtype[Any], frames: int, frame_seconds: float
+    ) -> bytes:
+        """The header of a single file."""
+        return header_for(geometry, dtype, frames, frame_seconds)
 
 
 def frame_seconds(header: Any) -> float:

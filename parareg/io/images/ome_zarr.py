@@ -1,8 +1,9 @@
-"""The reader of OME-Zarr, through the optional zarr. A rank reads only its own chunks."""
+"""OME-Zarr, through the optional zarr. A rank reads or writes only its own chunks."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from parareg.errors import InputError
 from parareg.io import units
 from parareg.io.geometry import Calibration, Geometry, squeezed
 from parareg.io.images.arrays import open_array
+from parareg.io.images.handler import Handler, Output, Pieces
+from parareg.io.images.ome_zarr_writer import check_store, write_store
 from parareg.io.source import (
     MOST_VOXELS,
     Legend,
@@ -25,8 +28,8 @@ from parareg.io.source import (
     plain_geometry,
     sized,
 )
-from parareg.spectral.field import Box
-from parareg.spectral.ranks import Array
+from parareg.spectral.field import Box, Field
+from parareg.spectral.ranks import Array, Comm
 
 _LETTERS = {"time": "t", "channel": "c"}
 _DEEPEST = 3  # groups above an image: a plate has rows, wells and fields
@@ -40,28 +43,44 @@ class _Axis:
     unit: str
 
 
-def open_source(path: Path, wanted: Wanted) -> Source:
-    """An image with its pyramid. `wanted` may name an image within the store, or one level."""
-    zarr = from_extra("zarr", "microscopy", f"reading {path}")
-    inner = path / wanted.part.strip("/")
-    with warnings.catch_warnings(action="ignore"):
-        if not inner.is_dir():
-            parts = _images_in(str(path), zarr.open(path, mode="r"))
-            raise SeveralImagesError.of(f"{path} has no part {wanted.part!r}", parts)
-        node = zarr.open(inner, mode="r")
-        if isinstance(node, zarr.Group):
-            return of_node(str(path) if inner == path else f"{path}:/{wanted.part}", node, wanted)
-        # A level is placed by the group above it.
-        for parent in inner.absolute().parents[:2]:
-            if any((parent / name).exists() for name in (".zgroup", "zarr.json")):
-                group, level = (
-                    zarr.open_group(parent, mode="r"),
-                    inner.absolute().relative_to(parent),
-                )
-                if str(level) in (paths := _level_paths(group)):
-                    finest, *coarser = _levels(str(path), group, wanted)
-                    return [finest, *coarser][paths.index(str(level))]
-    return replace(open_array(path, node, wanted), format="Zarr array")
+class OmeZarr(Handler):
+    """A store of chunked arrays, with a pyramid of each image."""
+
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Open an image with its pyramid. `wanted` may name an image in the store, or a level."""
+        zarr = from_extra("zarr", "microscopy", f"reading {path}")
+        inner = path / wanted.part.strip("/")
+        with warnings.catch_warnings(action="ignore"):
+            if not inner.is_dir():
+                parts = _images_in(str(path), zarr.open(path, mode="r"))
+                raise SeveralImagesError.of(f"{path} has no part {wanted.part!r}", parts)
+            node = zarr.open(inner, mode="r")
+            if isinstance(node, zarr.Group):
+                name = str(path) if inner == path else f"{path}:/{wanted.part}"
+                return of_node(name, node, wanted)
+            # A level is placed by the group above it.
+            for parent in inner.absolute().parents[:2]:
+                if any((parent / name).exists() for name in (".zgroup", "zarr.json")):
+                    group, level = (
+                        zarr.open_group(parent, mode="r"),
+                        inner.absolute().relative_to(parent),
+                    )
+                    if str(level) in (paths := _level_paths(group)):
+                        finest, *coarser = _levels(str(path), group, wanted)
+                        return [finest, *coarser][paths.index(str(level))]
+        return replace(open_array(path, node, wanted), format="Zarr array")
+
+    def check(self, path: Path, geometry: Geometry, comm: Comm) -> None:
+        """Refuse an oblique grid, and a folder that holds anything else."""
+        check_store(path, geometry, comm)
+
+    def write(self, output: Output, frames: Iterator[Field]) -> None:
+        """Have each rank fetch the values of its own chunks."""
+        write_store(output, (partial(_fetched, frame) for frame in frames))
+
+    def write_pieces(self, output: Output, frames: Iterable[Pieces]) -> None:
+        """Have each rank make the values of its own chunks."""
+        write_store(output, frames)
 
 
 def of_node(name: str, group: Any, wanted: Wanted) -> Source:
@@ -78,6 +97,10 @@ def of_node(name: str, group: Any, wanted: Wanted) -> Source:
                 return replace(open_array(name, group, wanted), format="Zarr array")
         finest, *coarser = _levels(name, group, wanted)
     return replace(finest, pyramid=tuple(coarser))
+
+
+def _fetched(frame: Field, box: Box) -> Array:
+    return frame.fetch([np.arange(side.start, side.stop) for side in box])
 
 
 def _prefix(name: str) -> str:

@@ -1,12 +1,12 @@
 """OME-Zarr written a piece at a time: each rank makes and writes its own chunks."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from math import ceil
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +15,10 @@ from parareg.io import units
 from parareg.io.atomic import atomic_write, check_writable, writing
 from parareg.io.geometry import Geometry
 from parareg.io.images.coarser import binned_values
+from parareg.io.images.handler import Output, Pieces
 from parareg.io.source import Legend, from_extra, numbered
 from parareg.spectral.field import Box, Shape
 from parareg.spectral.ranks import Array, Comm, agreed, on_root
-
-# The values in a box, with any channels first. It is collective: a rank with no work gives an
-# empty box.
-Pieces: TypeAlias = Callable[[Box], Array]
 
 CHUNK = {2: 512, 3: 64}  # cells a side, by dimension; a piece has two chunks a side
 _COARSEST = 256  # the pyramid ends with a level of at most so many cells a side
@@ -101,17 +98,10 @@ def is_ours(path: Path) -> bool:
         return False
 
 
-def write_store(
-    path: Path,
-    comm: Comm,
-    frames: Iterable[Pieces],
-    count: int,
-    geometry: Geometry,
-    dtype: np.dtype[Any],
-    legend: Legend,
-    frame_seconds: float,
-) -> None:
-    """Write `count` frames and their pyramid. Collective."""
+def write_store(output: Output, frames: Iterable[Pieces]) -> None:
+    """Write the frames and their pyramid. Collective."""
+    path, comm, geometry, count = output.path, output.comm, output.geometry, output.frames
+    dtype, legend, frame_seconds = output.dtype, output.legend, output.frame_seconds
     check_store(path, geometry, comm)
     zarr, grid = from_extra("zarr", "microscopy", path), _Upright.of(path, geometry)
     outer = {"t": count, "c": len(legend.names) or 1, "z": 1}

@@ -13,6 +13,8 @@ import numpy as np
 from PIL import Image
 
 from parareg.errors import InputError
+from parareg.io.atomic import write_bytes
+from parareg.io.images.handler import Handler, Output, with_x_last
 from parareg.io.source import (
     Legend,
     Source,
@@ -22,7 +24,7 @@ from parareg.io.source import (
     from_extra,
     plain_geometry,
 )
-from parareg.spectral.field import Box, Shape, of_each_component
+from parareg.spectral.field import Box, Field, Shape, of_each_component
 from parareg.spectral.ranks import Array
 
 ORIENTATION_TAG = 274
@@ -30,6 +32,39 @@ TURNED = (5, 6, 7, 8)  # the EXIF orientations that swap rows and columns
 _SHOWN_AS_RGB = ("P", "PA", "CMYK", "YCbCr", "LAB", "HSV")
 _PNG_DEPTH = 24  # where a PNG file has its bits per sample; its colour type follows
 _PNG_SAMPLES = {2: 3, 4: 2, 6: 4}  # by colour type
+
+
+class Picture(Handler):
+    """Any 2D picture that Pillow reads."""
+
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Open the picture."""
+        return open_source(path, wanted)
+
+
+class Png(Picture):
+    """PNG holds 8 or 16 bits, unchanged."""
+
+    def write(self, output: Output, frames: Iterator[Field]) -> None:
+        """Gather the picture, and write it from rank 0."""
+        rows, content = _gathered(output, next(frames)), io.BytesIO()
+        if rows.ndim == 3 and rows.itemsize > 1:  # Pillow has no 16-bit colours.
+            codecs = from_extra("imagecodecs", "microscopy", "a PNG file of 16-bit colours")
+            content.write(codecs.png_encode(np.ascontiguousarray(rows)))
+        else:
+            Image.fromarray(rows).save(content, "PNG")
+        write_bytes(output.path, content.getvalue(), output.comm)
+
+
+class Jpeg(Picture):
+    """JPEG holds 8 bits, and changes them a little."""
+
+    def write(self, output: Output, frames: Iterator[Field]) -> None:
+        """Gather the picture, and write it from rank 0."""
+        rows, content = _gathered(output, next(frames)), io.BytesIO()
+        picture = Image.fromarray(rows).convert("L" if rows.ndim == 2 else "RGB")
+        picture.save(content, "JPEG", quality=95)
+        write_bytes(output.path, content.getvalue(), output.comm)
 
 
 def open_source(path: Path, wanted: Wanted) -> Source:
@@ -75,20 +110,6 @@ def of_pillow(name: str, picture: Image.Image, wanted: Wanted) -> Source:
     )
 
 
-def encoded(values: Array, suffix: str) -> bytes:
-    """A PNG or JPEG file of an array with any colours first."""
-    rows, content = values if values.ndim == 2 else np.moveaxis(values, 0, -1), io.BytesIO()
-    if values.ndim == 3 and values.itemsize > 1:
-        codecs = from_extra("imagecodecs", "microscopy", "a PNG file of 16-bit colours")
-        return bytes(codecs.png_encode(np.ascontiguousarray(rows)))
-    picture = Image.fromarray(rows)
-    if suffix == ".png":
-        picture.save(content, "PNG")
-    else:
-        picture.convert("L" if values.ndim == 2 else "RGB").save(content, "JPEG", quality=95)
-    return content.getvalue()
-
-
 def upright(values: Array, orientation: Any) -> Array:
     """Stored rows and columns, on the last two axes, as EXIF's and TIFF's tag says to show them."""
     if orientation in TURNED:
@@ -119,6 +140,12 @@ def opened(path: Path) -> Iterator[Image.Image]:
             ) from error
         with picture:
             yield picture
+
+
+def _gathered(output: Output, frame: Field) -> Array:
+    """The whole picture as rows and columns, with any colours last."""
+    values = with_x_last(frame, output.geometry).gather().astype(output.dtype)
+    return values if values.ndim == 2 else np.moveaxis(values, 0, -1)
 
 
 def _sample_count(picture: Image.Image, *, labels: bool) -> int:

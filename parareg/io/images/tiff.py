@@ -1,4 +1,4 @@
-"""The reader of TIFF pictures, stacks and hyperstacks. Each rank decodes only its own part."""
+"""TIFF pictures, stacks and hyperstacks. Each rank decodes only its own part."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,8 +14,10 @@ from tifffile import PHOTOMETRIC
 from parareg.errors import InputError
 from parareg.io.geometry import Calibration, squeezed
 from parareg.io.images import pictures
+from parareg.io.images.handler import Handler, Output
 from parareg.io.images.tiff_metadata import Metadata, metadata_of
 from parareg.io.images.tiff_pages import opened, rows_of
+from parareg.io.images.tiff_writer import write_tiff
 from parareg.io.source import (
     ALPHA,
     LONGEST_SIDE,
@@ -31,7 +33,7 @@ from parareg.io.source import (
     plain_geometry,
     sized,
 )
-from parareg.spectral.field import Box
+from parareg.spectral.field import Box, Field
 from parareg.spectral.ranks import Array
 
 _EXTRA_SAMPLES = {1: PREMULTIPLIED, 2: ALPHA}
@@ -53,6 +55,18 @@ class _Stack:
         if self.image is None:
             return tiff.series[number], 0
         return tiff.series[self.image].levels[self.level], number
+
+
+class Tiff(Handler):
+    """Plain TIFF, and the dialects of ImageJ and OME."""
+
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Open the file's first image, or the one that `wanted` names."""
+        return open_source(path, wanted)
+
+    def write(self, output: Output, frames: Iterator[Field]) -> None:
+        """Write uncompressed pages."""
+        write_tiff(output, frames)
 
 
 def open_source(path: Path, wanted: Wanted, **flags: Any) -> Source:

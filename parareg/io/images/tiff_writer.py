@@ -10,45 +10,41 @@ import tifffile
 from parareg.io import units
 from parareg.io.atomic import atomic_write, writing
 from parareg.io.geometry import Calibration
+from parareg.io.images.handler import Output, with_x_last
 from parareg.io.source import ALPHA, PREMULTIPLIED, RGB, Legend, numbered
-from parareg.spectral.field import Field, Layout, Shape
-from parareg.spectral.ranks import Comm, agreed, on_root
+from parareg.spectral.field import Field, Layout
+from parareg.spectral.ranks import agreed, on_root
 
 _LARGEST_CLASSIC = 2**32 - 2**25  # bytes of values; a larger file must be a BigTIFF
 _EXTRA_SAMPLES = {ALPHA: "unassalpha", PREMULTIPLIED: "assocalpha"}
 
 
-def write_tiff(
-    path: Path,
-    comm: Comm,
-    frames: Iterable[Field],
-    shape: Shape,
-    dtype: np.dtype[Any],
-    legend: Legend,
-    voxel: Calibration | None,
-    frame_seconds: float,
-) -> None:
-    """Write frames of (planes, rows, columns). `shape` has their count first. Collective."""
-    count, *grid = shape
+def write_tiff(output: Output, frames: Iterable[Field]) -> None:
+    """Write the frames, holding one at a time. Collective."""
+    path, comm, dtype, legend = output.path, output.comm, output.dtype, output.legend
+    count, grid, voxel = output.frames, output.geometry.shape, output.geometry.calibration
+    if output.geometry.kind == "medical":  # Its first axis, x, runs along the columns.
+        grid, voxel = grid[::-1], Calibration(output.geometry.spacing[::-1], "mm")
     depth, height, width = [1, *grid][-3:]
     channels, samples = len(legend.channels) or 1, len(legend.samples) or 1
     sizes = dict(zip("TZCYXS", (count, depth, channels, height, width, samples), strict=True))
-    settings = _settings(path, sizes, dtype, legend, voxel, frame_seconds)
+    settings = _settings(path, sizes, dtype, legend, voxel, output.frame_seconds)
     row = width * samples * dtype.itemsize
     with atomic_write(path, comm) as temporary:
 
         def lay_out() -> int:
             with writing(path):
                 place = tifffile.imwrite(temporary, dtype=dtype, returnoffset=True, **settings)
-            assert place is not None  # uncompressed pages lie in one run
+            assert place is not None  # Uncompressed pages lie in one run.
             return place[0]
 
         offset = on_root(comm, lay_out)
         for time, frame in enumerate(frames):
-            slab = frame.redistribute(Layout.slabs(comm, grid))
+            slab = with_x_last(frame, output.geometry).redistribute(Layout.slabs(comm, grid))
             planes, rows, _ = [slice(0, 1), *slab.layout.box][-3:]
             values = slab.values.reshape(channels, samples, *[1, *slab.layout.local_shape][-3:])
-            for turn in range(comm.size):  # a shared file system may not merge writes to one page
+            # The ranks take turns, since a shared file system may not merge writes to one page.
+            for turn in range(comm.size):
                 with agreed(comm), writing(path):
                     if turn != comm.rank or not values.size:
                         continue

@@ -65,7 +65,7 @@ def write_still(frames: Frames, gists: list[Gist], batch: Batch) -> str:
 def _format(grid: Geometry, frames: Frames) -> tuple[str, Legend]:
     """The reference's kind of file, unless that would lose channels."""
     legend, suffix = frames.legend, warped_suffix(grid, frames.stored_type, frames=2)
-    if holds_samples(suffix, legend):
+    if holds_samples(f"warped{suffix}", legend):
         return suffix, legend
     if legend.channels or is_averaged(legend.samples):
         return ".tif", legend

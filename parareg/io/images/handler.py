@@ -1,0 +1,93 @@
+"""The base classes of the image formats, and what a writer is given."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from parareg.io.atomic import check_writable
+from parareg.io.geometry import Geometry
+from parareg.io.images.stream import write_stream
+from parareg.io.source import Legend, Source, Wanted
+from parareg.spectral.field import Box, Field, Layout
+from parareg.spectral.ranks import Array, Comm
+
+# A function that gives the values in a box, with any channels first. It is collective, so a rank
+# with no work calls it with an empty box.
+Pieces: TypeAlias = Callable[[Box], Array]
+
+
+@dataclass(frozen=True)
+class Output:
+    """Everything about an image that is to be written, except its values."""
+
+    path: Path
+    part: str  # what follows `:/` in the name of a container
+    comm: Comm
+    geometry: Geometry
+    dtype: np.dtype[Any]
+    frames: int
+    frame_seconds: float
+    legend: Legend
+
+
+class Handler(ABC):
+    """The code of one format. The format's row in `formats.FORMATS` says what it can hold."""
+
+    @abstractmethod
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Read the header, and say how the values are read. This does not communicate."""
+
+    def check(self, path: Path, geometry: Geometry, comm: Comm) -> None:
+        """Refuse, before any work is done, a path that cannot be written. Collective."""
+        check_writable(path, comm)
+
+    def write(self, output: Output, frames: Iterator[Field]) -> None:
+        """Write the frames, holding one at a time. Collective."""
+        raise NotImplementedError(f"{type(self).__name__} only reads")
+
+    def write_pieces(self, output: Output, frames: Iterable[Pieces]) -> None:
+        """Write frames that are too large to hold, a box at a time. Collective."""
+        raise NotImplementedError(f"{type(self).__name__} writes only whole frames")
+
+
+class RawHandler(Handler):
+    """A format that is a header followed by raw values. Channels are written as frames are."""
+
+    byte_order: ClassVar[Any] = "<"
+    gzipped: ClassVar[tuple[str, ...]] = ()  # the suffixes under which the file is compressed
+    keeps_array_axes: ClassVar[bool] = False  # otherwise x is the fastest axis, as in ITK
+
+    @abstractmethod
+    def header(
+        self, geometry: Geometry, dtype: np.dtype[Any], frames: int, frame_seconds: float
+    ) -> bytes:
+        """The bytes that come before the values."""
+
+    def write(self, output: Output, frames: Iterator[Field]) -> None:
+        """Write the header, and stream the values after it."""
+        count, dtype = output.frames, output.dtype.newbyteorder(self.byte_order)
+        if output.legend.channels:
+            count = len(output.legend.channels)
+            frames = (Field(frame.layout, channel) for frame in frames for channel in frame.values)
+        write_stream(
+            output.path,
+            output.comm,
+            self.header(output.geometry.as_exported, dtype, count, output.frame_seconds),
+            frames,
+            dtype,
+            compress=output.path.name.lower().endswith(self.gzipped),
+            fortran_order=self.keeps_array_axes or not output.geometry.x_is_last,
+        )
+
+
+def with_x_last(frame: Field, geometry: Geometry) -> Field:
+    """Reverse a medical image's axes, so that x runs along a picture's columns as in ITK."""
+    if geometry.kind != "medical":
+        return frame
+    comm, shape = frame.layout.comm, geometry.shape
+    slab = frame.redistribute(Layout.slabs(comm, shape, len(shape) - 1))
+    return Field(Layout.slabs(comm, shape[::-1]), slab.values.swapaxes(-1, -len(shape)))
