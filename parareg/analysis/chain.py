@@ -1,7 +1,7 @@
 """The map of several velocities, one after another, on a periodic box. All collective."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,23 +25,26 @@ class Chain:
     grid: Grid
     links: tuple[Sampler, ...] = ()
     reach: float = 0.0  # no component of a point moves further, in the box's units
+    # A large, lone velocity is integrated as the solver transports it, and never merged into one
+    # link, since its map has finer detail than its grid resolves.
+    precise: bool = False
 
     def after(self, velocity: Array) -> "Chain":
         """Y ∘ y, for this map Y and the velocity's map y."""
         links, reach = self._links_of(velocity)
-        return Chain(self.grid, (*links, *self.links), self.reach + reach)
+        return replace(self, links=(*links, *self.links), reach=self.reach + reach)
 
     def before(self, velocity: Array) -> "Chain":
         """y ∘ Y."""
         links, reach = self._links_of(velocity)
-        return Chain(self.grid, (*self.links, *links), self.reach + reach)
+        return replace(self, links=(*self.links, *links), reach=self.reach + reach)
 
     def on(self, finer: Grid) -> "Chain":
         """The same map as one link on a grid over the same box, which resolves it better."""
         if finer is self.grid:
             return self
         if not self.links:
-            return Chain(finer)
+            return replace(self, grid=finer)
         displacement = self.displacement(finer)
         in_units = displacement * np.reshape(finer.spacing, (-1, *(1,) * finer.ndim))
         reach = finer.largest(in_units)
@@ -72,7 +75,7 @@ class Chain:
             part *= spacing
         return matrices.add_identity(self.grid.gradient(displacement))
 
-    def pull(self, images: Sequence[Sampler], layout: Layout, start: Shape) -> tuple[Array, Array]:
+    def warp(self, images: Sequence[Sampler], layout: Layout, start: Shape) -> tuple[Array, Array]:
         """Each image ∘ Y, and Y − x in cells, on a part of the grid that begins at `start`."""
         shift, ndim = np.eye(len(start) + 1), len(start)
         shift[:-1, -1] = start
@@ -92,13 +95,12 @@ class Chain:
         """RK2 to time ½, twice."""
         grid = self.grid
         rate = transport_rate(grid, velocity)
-        half = flow.displacement_at(
-            grid, velocity, cfl=_CFL if rate > _ONE_STEP_RATE else _ONE_STEP_RATE
-        )
+        cfl = _CFL if rate > _ONE_STEP_RATE else _ONE_STEP_RATE
+        half = flow.displacement_at(grid, velocity, cfl=1.0 if self.precise else cfl)
         reach = 2 * grid.largest(half)
         half = flow.in_cells_of(half, grid)
         link = Sampler.spline(grid, half)
-        if rate > _GENTLE_RATE:
+        if self.precise or rate > _GENTLE_RATE:
             return (link, link), reach
         for rows in grid.layout.row_chunks():
             step = np.eye(grid.ndim), half[:, rows]
@@ -115,9 +117,15 @@ def between(source: Shape, target: Shape) -> Array:
     return matrix
 
 
-def chained(stages: Iterable[tuple[Grid, Array]], last: Grid, *, inverse: bool = False) -> Chain:
+def chained(
+    stages: Iterable[tuple[Grid, Array]],
+    last: Grid,
+    *,
+    inverse: bool = False,
+    precise: bool = False,
+) -> Chain:
     """y₁ ∘ y₂ ∘ … for velocities on their grids, or its inverse; on the grid `last`."""
-    chain = Chain(last)
+    chain = Chain(last, precise=precise)
     for grid, velocity in stages:
         chain = chain.on(grid)
         chain = chain.before(-velocity) if inverse else chain.after(velocity)
@@ -125,7 +133,10 @@ def chained(stages: Iterable[tuple[Grid, Array]], last: Grid, *, inverse: bool =
 
 
 def with_bracket(grid: Grid, total: Array, velocity: Array) -> Array:
-    """V + v − (∇V v − ∇v V)/2: its flow is V's after v's, to the second order."""
+    """One velocity whose flow approximates that of V composed with that of v.
+
+    It is V + v − (∇V v − ∇v V)/2, the Baker-Campbell-Hausdorff formula to second order.
+    """
     combined = total + velocity
     for part, old, new in zip(combined, total, velocity, strict=True):
         grid.lines.advect(old, velocity, part, -0.5)

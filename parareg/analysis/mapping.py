@@ -28,10 +28,10 @@ class Mapping:
         comm: Comm,
         geometry: Geometry,
         linear: Array,
-        stages: tuple[Array, Callable[[Array], Array], Array],
+        steps: tuple[Array, Callable[[Array], Array], Array],
     ) -> "Mapping":
-        """The map of world points through `stages`: a matrix, a function, and a matrix."""
-        layout, (before, function, after) = Layout.balanced(comm, geometry.shape), stages
+        """The map of world points through `steps`: a matrix, a function, and a matrix."""
+        layout, (before, function, after) = Layout.balanced(comm, geometry.shape), steps
         offset = -geometry.matrix
         offset[:, -1] += after[:, -1]
 

@@ -24,8 +24,13 @@ def draw(
     summary: dict[str, Any],
     history: list[Any],
     further: Sequence[tuple[str, View | None, bool]] = (),
+    *,
+    overlays: bool = False,
 ) -> bytes:
-    """The report as a PNG file. `growth` is the moving anatomy's volume over the fixed one's."""
+    """The report as a PNG file. `growth` is the moving anatomy's volume over the fixed one's.
+
+    With `overlays`, the images are laid over each other in colour, and not subtracted.
+    """
     flat = len(views) == 1
     side, columns = (300, 4) if flat else (230, 7)
     width = _GAP + columns * (side + _GAP) + _BAR * (not flat)
@@ -52,7 +57,7 @@ def draw(
     canvas.text(width / 2, _TITLE + 2, title, "ms", LARGE)
     for i, (line, colour) in enumerate(lines):
         canvas.text(width / 2, 2 * _TITLE + _LINE * i, line, "ms", colour=colour)
-    panels = Panels(views, overlays=summary["options"]["metric"] == "mi")
+    panels = Panels(views, overlays=overlays)
     for view, size in zip(views, sizes, strict=True):
         for i, (name, pixels) in enumerate(panels.of(view, Box(0, 0, *size)).items()):
             left = _GAP + i % columns * (side + _GAP) + (side - size[0]) // 2

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from parareg.settings.metrics import is_multimodal
 from parareg.solve.state import Iteration
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
         f"{_ENDINGS[summary['stop_reason']]} after {summary['iterations']} iterations; "
         f"{summary['seconds']['total']:.1f} s on {ranks} rank{'s' * (ranks > 1)}."
     ]
-    if summary["iterations"] and summary["options"]["metric"] != "mi":
+    if summary["iterations"] and not is_multimodal(summary["options"]["metric"]):
         lines.append(f"Mismatch: {summary['residual_rel']:.1%} of that before deforming.")
     elif summary["iterations"]:
         lines.append(f"Objective: {summary['objective_rel']:.1%} of that before deforming.")

@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.linear import spectral_stage
 from parareg.linear.fits import Fits
 from parareg.linear.joint import JointFits
 from parareg.linear.landmarks import Landmarks
 from parareg.linear.miniature import Miniature
 from parareg.linear.motions import reflects
-from parareg.linear.search import LAST_LEVEL, Candidate, Found, Search
+from parareg.linear.search import LAST_LEVEL, Search
 from parareg.linear.sizes import require_like_units, voxel_sizes
 from parareg.prepare.reading import Prepared
-from parareg.settings import presets
 from parareg.settings.request import Request
 from parareg.settings.tuning import linear as tuning
 from parareg.spectral.ranks import Array
@@ -48,10 +46,10 @@ def align(
     identical &= all(inputs[f"fixed{role}"] == inputs[f"moving{role}"] for role in roles)
     if request["align"] == "none" or request["initial_velocity"] or identical:
         return given
-    if prepared.also:
-        given = replace(given, fits=JointFits(fits, prepared.also))
+    if further := prepared.pairs[1:]:
+        given = replace(given, fits=JointFits(fits, further))
     if start is not None:
-        aligned = replace(given, linear=_refined(given, request))
+        aligned = replace(given, linear=given.fits.refined(start, request["align"]))
     elif landmarks:
         aligned = _guided(given, landmarks, request)
     else:
@@ -72,13 +70,6 @@ def no_overlap(aligned: Aligned) -> InputError:
     )
 
 
-def _refined(given: Aligned, request: Request) -> Array:
-    if request["flow"] == "stationary" and not given.prepared.also:
-        scans = given.prepared.fixed, given.prepared.moving
-        return spectral_stage.best_linear_map(*scans, given.linear, request)
-    return given.fits.refined(given.linear, request["align"])
-
-
 def _guided(given: Aligned, landmarks: Landmarks, request: Request) -> Aligned:
     """The landmarks' own pose, which the images may improve but not overrule."""
     model, fits = request["align"], given.fits
@@ -93,26 +84,11 @@ def _guided(given: Aligned, landmarks: Landmarks, request: Request) -> Aligned:
 def _searched(given: Aligned, request: Request) -> Aligned:
     fits, pair, model = given.fits, given.prepared.pair, request["align"]
     found = Search(fits, model, pair.comm).run(mirror=request["mirror"])
-    # A run that the first release began ends as it would have.
-    as_released = request.defaults == presets.FIRST_RELEASE
-    if not as_released:
-        require_like_units(fits, found, pair)
-    spectral = request["flow"] == "stationary" and not given.prepared.also
-    linear = _stationary(given, found, request, as_released) if spectral else None
-    if linear is None:
-        linear = fits.refined(found.best.pose, model, LAST_LEVEL)
+    require_like_units(fits, found, pair)
+    linear = fits.refined(found.best.pose, model, LAST_LEVEL)
     second = found.second.pose if found.second else None
     mirrored = found.mirrored is not None and not reflects(linear)
     unproven = None if found.is_sure else found.best.score
     return replace(
         given, linear=linear, second=second, seems_mirrored=mirrored, unproven_score=unproven
     )
-
-
-def _stationary(given: Aligned, found: Found, request: Request, always: bool) -> Array | None:
-    """The stationary flow's own stage, unless the search has shown that it went astray."""
-    fits, prepared = given.fits, given.prepared
-    linear = spectral_stage.best_linear_map(prepared.fixed, prepared.moving, None, request)
-    own = Candidate(linear, fits.scores(linear[None], LAST_LEVEL)[0])
-    astray = fits.apart(linear, found.best.pose) > tuning.ASTRAY and found.best.beats(own)
-    return None if astray and not always else linear

@@ -9,12 +9,12 @@ from parareg.linear.fits import Fits
 from parareg.linear.miniature import Miniature
 from parareg.linear.motions import scale_of
 from parareg.linear.tiles import Tiles
-from parareg.prepare.reading import FurtherPair
+from parareg.prepare.reading import ImagePair
 from parareg.settings.tuning import linear as tuning
 from parareg.spectral.ranks import Array
 
 
-def fits_of(pair: FurtherPair) -> Fits:
+def fits_of(pair: ImagePair) -> Fits:
     """A further pair on its own. Collective."""
     return Fits(Miniature.of(pair.fixed), Miniature.of(pair.moving))
 
@@ -22,7 +22,7 @@ def fits_of(pair: FurtherPair) -> Fits:
 class JointFits(Fits):
     """The likeness is the weighted mean of all pairs'. The main pair gives the starts and sizes."""
 
-    def __init__(self, main: Fits, further: Sequence[FurtherPair]) -> None:
+    def __init__(self, main: Fits, further: Sequence[ImagePair]) -> None:
         """Collective."""
         super().__init__(*main.images)
         self._further = [(fits_of(pair), pair.weight) for pair in further]

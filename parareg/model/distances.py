@@ -26,7 +26,7 @@ class Match(Protocol):
     def curvature(self, change: Array, *, exact: bool = False) -> Array:
         """The second derivative's Gauss-Newton part, or all of it, times a change of the image."""
 
-    def stiffness(self) -> Array | float:
+    def diagonal(self) -> Array | float:
         """A pointwise stand-in for `curvature`, for preconditioners."""
 
 
@@ -61,7 +61,7 @@ class _SquaredMatch:
     def curvature(self, change: Array, *, exact: bool = False) -> Array:
         return self._weight * change
 
-    def stiffness(self) -> Array | float:
+    def diagonal(self) -> Array | float:
         return self._weight
 
 
@@ -91,6 +91,11 @@ class LocalCorrelation:
         self.fixed_mean = self.window(fixed)
         self.fixed_variance = self.window(fixed * fixed) - self.fixed_mean**2 + floor
         self.fixed_moments = self.fixed_mean, self.fixed_variance
+
+    @property
+    def textured_volume(self) -> float:
+        """The volume in which the fixed image varies by more than the floor. Collective."""
+        return self.grid.integral(self.weight * (1 - self.floor / self.fixed_variance))
 
     def window(self, values: Array) -> Array:
         """The local mean."""
@@ -164,7 +169,7 @@ class _CorrelationMatch:
         product += change * self._smooth_weight - image * spread(parallel)
         return product
 
-    def stiffness(self) -> Array:
+    def diagonal(self) -> Array:
         return self._smooth_weight
 
     @cached_property

@@ -56,9 +56,9 @@ class _InformationMatch:
         return slope
 
     def curvature(self, change: Array, *, exact: bool = False) -> Array:
-        raise InputError("--metric mi has no Hessian; use --optimizer lbfgs")
+        raise InputError("mutual information has no Hessian; use --optimizer lbfgs")
 
-    def stiffness(self) -> Array:
+    def diagonal(self) -> Array:
         """Fisher's information on an intensity, averaged over all but the fullest fixed bin.
 
         The fullest is as a rule the background, where there are no edges to hold.

@@ -1,6 +1,6 @@
 """The reduced objective J(v) = D(m(1)) + R(v), on the Fourier modes of the velocity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf, isfinite
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parareg.model.penalties import Loading, Term
+from parareg.model.penalties import Term, TermValue
 from parareg.model.preconditioner import EdgeModel, EdgeTensor, Preconditioner
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
@@ -41,7 +41,7 @@ class Past(NamedTuple):
     """The quadratic regulariser at the sum V of earlier velocities: R(V + v) needs no more."""
 
     energy: float
-    pull: Array  # the modes of its gradient
+    gradient: Array  # as Fourier modes
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Objective:
     channels: Sequence[Channel]
     sobolev: Sobolev
     storage: Storage
-    penalties: Sequence[Term] = ()
+    penalties: Mapping[str, Term] = field(default_factory=dict)
     stepping: Stepping = field(default_factory=Stepping)
     work: Work = field(default_factory=Work)
     exact_hessian: bool = False
@@ -112,11 +112,13 @@ class Evaluation:
         if self.excursion > _HOPELESS:
             self.value = self.excursion = inf
             return
-        self._loads: list[Loading] | None = None
+        self._terms: dict[str, TermValue] | None = None
         self.regularization = objective.inner(x, objective.sobolev(x)) / 2
-        self.regularization += sum(load.value for load in self.loads)
+        self.regularization += sum(term.value for term in self.terms.values())
         if objective.past:
-            self.regularization += objective.past.energy + objective.inner(x, objective.past.pull)
+            self.regularization += objective.past.energy + objective.inner(
+                x, objective.past.gradient
+            )
         distances = self._tracks.distances()
         self.distance, self.main_distance = sum(distances), distances[0]
         self.value = self.distance + self.regularization
@@ -130,20 +132,20 @@ class Evaluation:
         """Keep only the gradient and the preconditioner, which are all that L-BFGS needs."""
         _ = self._preconditioner
         self.release()
-        self._loads = None
+        self._terms = None
 
     def rest(self) -> None:
         """Drop what the penalties can compute again, to make room for another point."""
-        self._loads = None
+        self._terms = None
         vars(self).pop("_preconditioner", None)
 
     @property
-    def loads(self) -> list[Loading]:
-        """The terms that need no transport."""
-        if self._loads is None:
-            grid = self._objective.grid
-            self._loads = [term.at(grid, self.velocity) for term in self._objective.penalties]
-        return self._loads
+    def terms(self) -> dict[str, TermValue]:
+        """The values of the penalties, by name. They need no transport."""
+        if self._terms is None:
+            grid, penalties = self._objective.grid, self._objective.penalties
+            self._terms = {name: each.at(grid, self.velocity) for name, each in penalties.items()}
+        return self._terms
 
     @cached_property
     def gradient(self) -> Array:
@@ -156,11 +158,11 @@ class Evaluation:
         self._tracks.add_force(force, collecting)
         if collecting:
             collecting.finish()
-        for load in self.loads:
-            load.add_force(force)
+        for term in self.terms.values():
+            term.add_force(force)
         gradient = self._to_modes(force, self.x)
         if objective.past:
-            gradient += objective.past.pull
+            gradient += objective.past.gradient
         return gradient
 
     def hessian(self, direction: Array) -> Array:
@@ -171,8 +173,8 @@ class Evaluation:
         velocity = objective.grid.backward(direction)
         force = np.zeros_like(velocity)
         self._tracks.add_curvature(velocity, force, exact=exact)
-        for load in self.loads:
-            load.add_curvature(velocity, force, exact=exact)
+        for term in self.terms.values():
+            term.add_curvature(velocity, force, exact=exact)
         return self._to_modes(force, direction)
 
     def precondition(self, residual: Array) -> Array:
@@ -187,7 +189,7 @@ class Evaluation:
     def _preconditioner(self) -> Preconditioner:
         _ = self.gradient  # its sweep collects the edges
         return Preconditioner(
-            self._objective.grid, self._objective.sobolev, self.loads, self._edges
+            self._objective.grid, self._objective.sobolev, self.terms.values(), self._edges
         )
 
     def _to_modes(self, force: Array, x: Array) -> Array:

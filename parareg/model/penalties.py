@@ -1,7 +1,7 @@
-"""Energies ∫ φ(|Lv + offset|²) of the velocity's first derivatives: shear, TV and the walls."""
+"""Energies ∫ φ(|Lv + offset|²) of the velocity's derivatives: viscosity models and barriers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import prod, sqrt
@@ -92,7 +92,7 @@ class PowerLaw:
 
 
 @dataclass(frozen=True)
-class Wall:
+class Barrier:
     """weight/2 · max(√s − limit, 0)²."""
 
     weight: float
@@ -115,7 +115,7 @@ class Wall:
 
 
 @dataclass(frozen=True)
-class Drag:
+class Quadratic:
     """weight/2 · s, with a weight that varies from place to place."""
 
     weight: Array
@@ -133,7 +133,7 @@ class Drag:
         return np.zeros_like(s)
 
 
-class Loading(Protocol):
+class TermValue(Protocol):
     """A term of the objective at one velocity. Every call is collective."""
 
     value: float
@@ -152,7 +152,7 @@ class Loading(Protocol):
 class Term(Protocol):
     """A term of the objective that needs no transport."""
 
-    def at(self, grid: Grid, velocity: Array) -> Loading:
+    def at(self, grid: Grid, velocity: Array) -> TermValue:
         """Evaluate it. Collective."""
 
 
@@ -168,9 +168,13 @@ class Penalty:
     offset: Offset | None = None
     preconditioned: bool = True
 
-    def at(self, grid: Grid, velocity: Array) -> "Load":
+    def offset_by(self, rates: Array) -> "Penalty":
+        """The same energy of Lv + `rates`, where those are what other motion has spent already."""
+        return replace(self, offset=rates if self.offset is None else rates + self.offset)
+
+    def at(self, grid: Grid, velocity: Array) -> "PenaltyValue":
         """Evaluate it. Collective."""
-        return Load(self, grid, velocity)
+        return PenaltyValue(self, grid, velocity)
 
 
 def shear(ndim: int, beta_v: float, nu: float, epsilon: float) -> Penalty:
@@ -184,14 +188,14 @@ def total_variation(ndim: int, beta_v: float, epsilon: float) -> Penalty:
     return Penalty(Rates.gradient(ndim), PowerLaw(beta_v, 0.5, epsilon))
 
 
-def strain_wall(ndim: int, weight: float, limit: float) -> Penalty:
+def strain_barrier(ndim: int, weight: float, limit: float) -> Penalty:
     """Resists strain rates beyond `limit`, which the grid could not resolve."""
-    return Penalty(Rates.strain(ndim), Wall(weight, limit), preconditioned=False)
+    return Penalty(Rates.strain(ndim), Barrier(weight, limit), preconditioned=False)
 
 
-def local_stiffness(ndim: int, weight: Array) -> Penalty:
+def local_penalty(ndim: int, weight: Array) -> Penalty:
     """Resists all strain where `weight` is not zero."""
-    return Penalty(Rates.strain(ndim), Drag(weight))
+    return Penalty(Rates.strain(ndim), Quadratic(weight))
 
 
 def divergence_bounds(
@@ -199,10 +203,10 @@ def divergence_bounds(
 ) -> Penalty:
     """The augmented Lagrangian of low ≤ ∇·v ≤ high. Its stress is the next multiplier."""
     offset = multiplier / weight - (low + high) / 2
-    return Penalty(Rates.divergence(ndim), Wall(weight, (high - low) / 2), offset)
+    return Penalty(Rates.divergence(ndim), Barrier(weight, (high - low) / 2), offset)
 
 
-class Load:
+class PenaltyValue:
     """A penalty at one velocity, with its derivatives. Every call is collective."""
 
     def __init__(self, penalty: Penalty, grid: Grid, velocity: Array) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parareg.model import _fused
-from parareg.model.penalties import Loading
+from parareg.model.penalties import TermValue
 from parareg.model.sobolev import Sobolev, Viscosity
 from parareg.model.tape import Blocks
 from parareg.model.transport import per_image
@@ -37,22 +37,22 @@ class EdgeTensor:
         self.mean = 0.0  # eigenvalue, over the box
         self._entries = grid.zeros(len(self._pairs))
 
-    def add(self, gradient: Blocks, stiffness: Array | float, share: float = 1.0) -> None:
-        """Add the edges of an image at one time, weighted by its distance's stiffness."""
-        held = [slope * stiffness for slope in gradient[: self._grid.ndim]]
+    def add(self, gradient: Blocks, diagonal: Array | float, share: float = 1.0) -> None:
+        """Add the edges of an image at one time, weighted by its distance's diagonal."""
+        held = [slope * diagonal for slope in gradient[: self._grid.ndim]]
         for entry, (i, j) in zip(self._entries, self._pairs, strict=True):
             add_product(entry, share * self.model.share, held[i], gradient[j])
 
     def collect(
-        self, records: Iterable[Blocks], steps: int, stiffnesses: Sequence[Array | float]
+        self, records: Iterable[Blocks], steps: int, diagonals: Sequence[Array | float]
     ) -> Iterator[Blocks]:
-        """Pass the records on, and add the average of a few. Each image has its own stiffness."""
+        """Pass the records on, and add the average of a few. Each image has its own diagonal."""
         samples = min(steps, self.model.samples_in_time)
         chosen = {int((i + 0.5) * steps / samples) for i in range(samples)}
         for step, record in enumerate(records):
             if step in chosen:
-                for own, stiffness in zip(per_image(record), stiffnesses, strict=True):
-                    self.add(own, stiffness, 1 / samples)
+                for own, diagonal in zip(per_image(record), diagonals, strict=True):
+                    self.add(own, diagonal, 1 / samples)
             yield record
 
     def finish(self) -> None:
@@ -78,11 +78,11 @@ class Preconditioner:
     """Inverts B = R″ + G by a few CG steps, or without `edges`, R″'s Fourier symbol."""
 
     def __init__(
-        self, grid: Grid, sobolev: Sobolev, loads: Sequence[Loading], edges: EdgeTensor | None
+        self, grid: Grid, sobolev: Sobolev, terms: Iterable[TermValue], edges: EdgeTensor | None
     ) -> None:
         self._grid, self._sobolev, self._edges = grid, sobolev, edges
-        self._loads = [load for load in loads if load.preconditioned]
-        means = [load.mean_viscosity() for load in self._loads]
+        self._terms = [term for term in terms if term.preconditioned]
+        means = [term.mean_viscosity() for term in self._terms]
         self._viscosity = Viscosity(sum(m.across for m in means), sum(m.along for m in means))
         self._spectral = sobolev.inverse(self._viscosity, edges.mean if edges else 0.0)
 
@@ -114,6 +114,6 @@ class Preconditioner:
 
     def _local_force(self, velocity: Array) -> Array:
         force = self._edges.force(velocity) if self._edges else np.zeros_like(velocity)
-        for load in self._loads:
-            load.add_curvature(velocity, force, exact=False)
+        for term in self._terms:
+            term.add_curvature(velocity, force, exact=False)
         return force

@@ -53,8 +53,8 @@ class Tracks:
         """Add the distances' gradient to `force`, and the images' edges to `edges`."""
         records: Iterable[Blocks] = self._tape.backward()
         if edges:
-            stiffnesses = [weight * match.stiffness() for weight, match in self._matches]
-            records = edges.collect(records, self._steps, stiffnesses)
+            diagonals = [weight * match.diagonal() for weight, match in self._matches]
+            records = edges.collect(records, self._steps, diagonals)
         finals = (_weighted(weight, match.derivative()) for weight, match in self._matches)
         self._transport.adjoint(finals, records, force)
 

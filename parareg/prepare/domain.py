@@ -1,7 +1,7 @@
-"""The solve's periodic box: a crop and padding of an image's grid, and the images on it."""
+"""The padded domain: a periodic box of an image's grid, cropped to its content and then padded."""
 
 from dataclasses import dataclass
-from math import ceil, pi, prod
+from math import pi, prod
 
 import numpy as np
 from numpy.linalg import inv
@@ -11,10 +11,8 @@ from parareg.io.geometry import Geometry
 from parareg.prepare.scan import Scan
 from parareg.settings.tuning import grids as tuning
 from parareg.spectral.decomposition import (
-    fast_size,
     largest_process_grid,
     nearest_fast_size,
-    smooth_size,
 )
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
@@ -39,19 +37,6 @@ class Domain:
         return cls(
             image, none, image.shape, float(max(np.multiply(image.shape, image.spacing))), none
         )
-
-    @classmethod
-    def around(cls, image: Geometry, box: Array, length: float, cell: float) -> "Domain":
-        """The cells of `box` with margins, in sizes that suit a finest level of `cell` mm."""
-        shape, margins = [], []
-        for axis, (first, last) in enumerate(box.T.tolist()):
-            size, spacing = image.shape[axis], image.spacing[axis]
-            share = tuning.CUT_MARGIN if first == 0 or last == size - 1 else tuning.EMPTY_MARGIN
-            margin = max(ceil(share * length / spacing - 1e-3), tuning.FEWEST_MARGIN_CELLS)
-            needed = last - first + 1 + 2 * margin
-            shape.append(fast_size(needed) if cell < 1.1 * spacing else smooth_size(needed))
-            margins.append(margin)
-        return cls.centred(image, box, length, tuple(shape), tuple(margins))
 
     @classmethod
     def centred(

@@ -15,8 +15,9 @@ from parareg.io.images.placing import over
 from parareg.prepare.labels import Regions, grouped
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
-from parareg.prepare.reading import FurtherPair, Prepared, PreparedImage, fingerprint, paired
+from parareg.prepare.reading import ImagePair, Prepared, PreparedImage, fingerprint, paired
 from parareg.prepare.scan import Scan
+from parareg.settings import metrics
 from parareg.settings.further import Also
 from parareg.settings.request import AN_ARRAY, Request
 from parareg.spectral.field import Field
@@ -43,11 +44,11 @@ def open_further(pair: Pair, request: Request, notes: Notes) -> list[Opened]:
     """Refuse what the headers rule out, for pairs without weight too."""
     stored, opened = request.inherited.get("also") or (), []
     for number, asked in enumerate(request["also"] or (), 1):
-        if asked.metric == "auto" and number <= len(stored):
+        if asked.metric == metrics.AUTO and number <= len(stored):
             asked = asked._replace(metric=stored[number - 1].metric)
-        if asked.metric == "mi" and request["optimizer"] != "lbfgs":
+        if not metrics.has_hessian(asked.metric) and request["optimizer"] != "lbfgs":
             raise InputError(
-                f"the metric mi of further pair {number} has no Hessian for "
+                f"the metric {asked.metric} of further pair {number} has no Hessian for "
                 f"--optimizer {request['optimizer']}; use lbfgs"
             )
         images, how = [], {"spacing": pair.spacing, "channel_axis": request["channel_axis"]}
@@ -103,7 +104,7 @@ def with_further(
     prepared: Prepared, opened: Sequence[Opened], request: Request, notes: Notes
 ) -> Prepared:
     """The main pair with each further one that has a weight. Labels make several of one."""
-    also, fingerprints = list(prepared.also), dict(prepared.fingerprints)
+    pairs, fingerprints = list(prepared.pairs), dict(prepared.fingerprints)
     for each in (each for each in opened if each.asked.weight):
         raws = [image.read() for image in each.images]
         for side, image, raw in zip(_SIDES, each.images, raws, strict=True):
@@ -115,18 +116,19 @@ def with_further(
             _beside(scans, image, prepared, side, request)
             for scans, image, side in zip(sides, each.images, _SIDES, strict=True)
         )
-        weight, metric = each.asked.weight / len(fixed), "ssd" if labels else each.asked.metric
-        also += [
-            FurtherPair(*scans, weight, metric, each.number, bool(labels))
+        weight = each.asked.weight / len(fixed)
+        metric = metrics.SAME_INTENSITIES if labels else each.asked.metric
+        pairs += [
+            ImagePair(*scans, weight, metric, each.number, bool(labels))
             for scans in zip(fixed, moving, strict=True)
         ]
-    return replace(prepared, fingerprints=fingerprints, also=tuple(also))
+    return replace(prepared, fingerprints=fingerprints, pairs=tuple(pairs))
 
 
 def as_chosen(opened: Sequence[Opened], prepared: Prepared) -> tuple[Also, ...] | None:
     """The option as a run keeps it, so that it goes on with the metrics that it began with."""
-    metrics = {p.number: "labels" if p.of_labels else p.metric for p in prepared.also}
-    chosen = (e.asked._replace(metric=metrics.get(e.number, e.asked.metric)) for e in opened)
+    names = {p.number: metrics.LABELS if p.of_labels else p.metric for p in prepared.pairs}
+    chosen = (e.asked._replace(metric=names.get(e.number, e.asked.metric)) for e in opened)
     return tuple(chosen) or None
 
 
@@ -140,9 +142,9 @@ def _as_labels(
     each: Opened, raws: list[Field], request: Request, notes: Notes
 ) -> list[list[Scan]] | None:
     """Each side's scans, if both images are labels."""
-    if each.asked.metric not in ("auto", "labels"):
+    if each.asked.metric not in (metrics.AUTO, metrics.LABELS):
         return None
-    insists, found = each.asked.metric == "labels", []
+    insists, found = each.asked.metric == metrics.LABELS, []
     for image, raw in zip(each.images, raws, strict=True):
         regions = Regions.of(raw)
         if regions is None and insists:
@@ -178,7 +180,7 @@ def _as_intensities(
         for i, raw in zip(each.images, raws, strict=True)
     )
     # The backgrounds are made alike whatever the main pair's metric turns out to be.
-    plain = replace(request, given=request.given | {"metric": "lncc"})
+    plain = replace(request, given=request.given | {"metric": metrics.SAME_CONTRAST})
     both = paired(Pair(main.comm, *each.images, main.spacing), fixed, moving, plain, notes)
     return [[both.fixed], [both.moving]]
 

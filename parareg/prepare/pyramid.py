@@ -1,148 +1,130 @@
-"""The box and its grids from coarse to fine, and the two images on them."""
+"""The pyramid: the padded domain of a solve, and its grids from coarse to fine."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
-from math import floor, log
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from math import ceil, floor, log
+from typing import Any
 
 import numpy as np
 from numpy.linalg import inv
 
-from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.prepare.domain import Domain, foreground_length
-from parareg.prepare.reading import FurtherPair
-from parareg.prepare.scan import Scan
+from parareg.prepare.reading import ImagePair
 from parareg.settings.options import Settings
+from parareg.settings.presets import SOBOLEV_ORDERS, tightness
 from parareg.settings.tuning import grids as tuning
-from parareg.spectral.field import Field, Shape
-from parareg.spectral.grid import Grid
-from parareg.spectral.ranks import Array, total
-from parareg.spectral.resample import resample
-
-
-class Images(NamedTuple):
-    """The blocks that a level matches. A weight is None where an image counts everywhere."""
-
-    fixed: Array
-    moving: Array
-    fixed_weight: Array | None
-    moving_weight: Array | None
-
-    def restricted(self, source: Grid, target: Grid) -> "Images":
-        """The same on a coarser grid. Collective."""
-        fixed, moving = (resample(image, source, target) for image in self[:2])
-        weights = (
-            None if w is None else np.clip(resample(w, source, target), 0, 1) for w in self[2:]
-        )
-        return Images(fixed, moving, *weights)
+from parareg.settings.tuning.stages import REFERENCE_CELLS
+from parareg.spectral.decomposition import FINE_SIZES, smooth_size
+from parareg.spectral.field import Shape
+from parareg.spectral.ranks import Array
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The solve's box, and the shapes of its levels from coarse to fine."""
+class PyramidLevel:
+    """A grid of `shape` cells over the padded domain, and its region of interest."""
 
-    domain: Domain
-    shapes: tuple[Shape, ...]
+    shape: Shape
+    region_start: Shape
+    region_shape: Shape
+    region_margins: Shape  # 0 on the axes where the region spans the whole domain
+    cells: float  # along the foreground's longest side
 
     @classmethod
-    def of(
-        cls,
-        fixed: Scan,
-        moving: Scan,
-        linear: Array,
-        settings: Settings,
-        also: Sequence[FurtherPair] = (),
-    ) -> "Plan | None":
-        """The plan for two scans under a linear map, or None if they do not meet. Collective."""
-        geometry, box = fixed.geometry, content_box(fixed, moving, linear, also)
-        if box is None:
+    def whole(cls, shape: Shape, cells: float) -> "PyramidLevel":
+        """A level whose region of interest is the whole padded domain."""
+        none = (0,) * len(shape)
+        return cls(shape, none, shape, none, cells)
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """The padded domain, and its levels from coarse to fine."""
+
+    domain: Domain
+    levels: tuple[PyramidLevel, ...]
+
+    @classmethod
+    def of(cls, pairs: Sequence[ImagePair], linear: Array, settings: Settings) -> "Pyramid | None":
+        """The pyramid for images under a linear map, or None if they do not meet. Collective."""
+        fixed, content = pairs[0].fixed, content_box(pairs, linear)
+        if content is None:
             return None
-        domain = Domain.whole(geometry)
-        length = domain.length if settings.constants.as_given else foreground_length(fixed)[1]
-        cells = [length * share for share in cell_sizes(length, geometry, settings)]
-        if not settings.constants.as_given:
-            if settings.jacobian_bounds or settings.incompressible:
-                # Beyond the box the map fades out, and the fade would change volumes.
-                box = np.array([[0] * geometry.ndim, np.subtract(geometry.shape, 1)])
-            domain = Domain.around(geometry, box, length, cells[-1])
-        return cls(domain, tuple(dict.fromkeys(map(domain.level_shape, cells))))
+        image = fixed.geometry
+        if settings.constants.as_given:
+            domain = Domain.whole(image)
+        else:
+            keeps_volume = bool(settings.jacobian_bounds or settings.incompressible)
+            domain = _padded(image, content, foreground_length(fixed)[1], whole=keeps_volume)
+        crops, shares = _may_crop(settings), _cell_sizes(domain.length, image, settings)
+        levels = (_level(domain, content, share * domain.length, crops=crops) for share in shares)
+        return cls(domain, tuple({level.shape: level for level in levels}.values()))
 
+    def through(self, stored: Geometry, index: int) -> "Pyramid":
+        """A like pyramid over the domain of a `stored` grid, with that grid as level `index`.
 
-def images_on(domain: Domain, fixed: Scan, moving: Scan, linear: Array, target: Grid) -> Images:
-    """The scans on a grid over the box, by way of the fixed image's resolution. Collective."""
-    identity = np.eye(len(linear))
-    with domain.grid(target.comm, domain.shape, target.dtype, tuned=False) as fine:
-
-        def weight(side: str, scan: Scan, matrix: Array) -> Array | None:
-            counts = domain.sample_weight(scan, matrix, fine)
-            if counts is not None and total(fine.comm, counts) == 0:
-                raise InputError(
-                    f"the {side} mask does not cover any of the images' content; "
-                    "check that it lies in the same space as its image"
-                )
-            return None if counts is None else np.clip(resample(counts, fine, target), 0, 1)
-
-        sides = (fixed, identity), (moving, linear)
-        hidden = _hidden(domain, sides, fine)
-
-        def image(scan: Scan, matrix: Array) -> Array:
-            values = domain.sample(scan, matrix, fine)
-            if hidden is not None:
-                values = _painted_over(values, hidden, scan.background, fine)
-            return resample(values, fine, target)
-
-        return Images(
-            image(fixed, identity),
-            image(moving, linear),
-            weight("fixed", fixed, identity),
-            weight("moving", moving, linear),
+        This serves checkpoints that hold a velocity but not their pyramid.
+        """
+        to_image = inv(self.domain.image.matrix) @ stored.matrix
+        ratio = to_image.diagonal()[:-1]
+        start = np.rint(to_image[:-1, -1] - (ratio - 1) / 2).astype(int)
+        shape = np.rint(ratio * stored.shape).astype(int)
+        margins = np.array(self.domain.margins)
+        margins = np.clip(margins + (shape - self.domain.shape) // 2, np.sign(margins), margins)
+        first, sides, fades = (tuple(each.tolist()) for each in (start, shape, margins))
+        domain = replace(self.domain, start=first, shape=sides, margins=fades)
+        own = PyramidLevel.whole(stored.shape, domain.length / min(stored.spacing))
+        finer = (
+            PyramidLevel.whole(domain.level_shape(domain.length / level.cells), level.cells)
+            for level in self.levels[index + 1 :]
         )
+        return Pyramid(domain, (*[own] * (index + 1), *finer))
+
+    def shape_like(self, other: Geometry) -> Shape:
+        """A grid over the padded domain whose cells are like another grid's."""
+        domain = self.domain
+        spans = np.multiply(other.shape, other.spacing)
+        if np.allclose(spans, np.multiply(domain.shape, domain.image.spacing)):
+            return other.shape
+        return domain.level_shape(min(other.spacing))
+
+    def to_json(self) -> dict[str, Any]:
+        """As a checkpoint holds it."""
+        domain = {name: each for name, each in vars(self.domain).items() if name != "image"}
+        return {"domain": domain, "levels": list(map(vars, self.levels))}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], image: Geometry) -> "Pyramid":
+        """The inverse of `to_json`."""
+
+        def tupled(entries: dict[str, Any]) -> dict[str, Any]:
+            return {k: tuple(v) if isinstance(v, list) else v for k, v in entries.items()}
+
+        levels = tuple(PyramidLevel(**tupled(each)) for each in stored["levels"])
+        return cls(Domain(image, **tupled(stored["domain"])), levels)
 
 
-def _hidden(domain: Domain, sides: Sequence[tuple[Scan, Array]], grid: Grid) -> Array | None:
-    """How far padding hides each cell from either scan; None if neither has any."""
-    shares = []
-    for scan, matrix in sides:
-        if scan.hidden is not None:
-            marks = Field(scan.hidden.layout, scan.hidden.values.astype(grid.dtype))
-            shares.append(domain.sample(Scan(scan.geometry, marks, 0.0), matrix, grid))
-    return np.max(shares, axis=0) if shares else None
-
-
-def _painted_over(values: Array, hidden: Array, background: float, grid: Grid) -> Array:
-    """An image with the shade of what is seen carried on over what is hidden.
-
-    Both images get this. Weights alone would not do, since coarse levels blur whatever differs
-    under the padding into what counts.
-    """
-    width = tuning.CONTINUATION * max(np.multiply(grid.spacing, grid.shape))
-    sigmas, seen = [width / spacing for spacing in grid.spacing], 1 - hidden
-    shade = grid.lines.smooth(values - background, sigmas, seen)
-    shade /= grid.lines.smooth(seen, sigmas) + tuning.LEAST_SEEN
-    return np.asarray(seen * values + hidden * (shade + background), grid.dtype)
-
-
-def content_box(
-    fixed: Scan, moving: Scan, linear: Array, also: Sequence[FurtherPair] = ()
-) -> Array | None:
+def content_box(pairs: Sequence[ImagePair], linear: Array) -> Array | None:
     """The fixed grid's cells that any foreground reaches; None if the moving one misses it."""
-    to_fixed = inv(linear @ fixed.geometry.matrix) @ moving.geometry.matrix
-    reached = moving.foreground_box(to_fixed, fixed.geometry.shape)
+    main, *further = pairs
+    grid = main.fixed.geometry
+    to_fixed = inv(linear @ grid.matrix) @ main.moving.geometry.matrix
+    reached = main.moving.foreground_box(to_fixed, grid.shape)
     if reached is None:
         return None
-    boxes, grid = [fixed.own_box, reached], fixed.geometry
-    for pair in also:
+    boxes = [main.fixed.own_box, reached]
+    for pair in further:
         for scan, to_world in ((pair.fixed, grid.matrix), (pair.moving, linear @ grid.matrix)):
             box = scan.foreground_box(inv(to_world) @ scan.geometry.matrix, grid.shape)
             boxes += [] if box is None else [box]
     return np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
 
 
-def cell_sizes(length: float, image: Geometry, settings: Settings) -> list[float]:
+def _cell_sizes(length: float, image: Geometry, settings: Settings) -> list[float]:
     """Each level's cells, as shares of the foreground's `length`."""
     preset, native = settings.constants, length / min(image.spacing)
-    full = length / min(image.finest.spacing)  # the image may be a coarse level of a pyramid
+    full = length / min(image.finest.spacing)  # the image may be a coarse level of its file
     cells = min(max(preset.resolution * full, preset.fewest_cells), preset.most_cells, native)
     if settings.resolution:
         cells = min(settings.resolution * full, native)
@@ -151,3 +133,71 @@ def cell_sizes(length: float, image: Geometry, settings: Settings) -> list[float
     if settings.initial_velocity and not settings.levels:
         levels = 1  # a coarser grid would lose the velocity's detail
     return [ratio**i / cells for i in reversed(range(levels))]
+
+
+def _may_crop(settings: Settings) -> bool:
+    """Whether stages may be solved on a region of interest, and not on the whole domain."""
+    # Where a stage's velocity fades out, it changes volumes a little.
+    strict = settings.incompressible or tightness(settings.jacobian_bounds) > 1
+    # A viscosity model's stress does not fade with its strain, so it would act on a crop's faces.
+    strict |= settings.regularizer not in SOBOLEV_ORDERS
+    return settings.flow == "staged" and not (strict or settings.constants.as_given)
+
+
+def _padded(image: Geometry, content: Array, length: float, *, whole: bool) -> Domain:
+    """With `whole` it covers the image, since beyond it the map fades, which changes volumes."""
+    sides = content[1] - content[0] + 1
+    wanted = np.minimum(
+        tuning.PADDING * length / np.array(image.spacing), tuning.MOST_PADDING_OF_SIDE * sides
+    )
+    margins = np.maximum(np.ceil(wanted - 1e-3), tuning.FEWEST_MARGIN_CELLS).astype(int)
+    box = np.array([content[0] - margins, content[1] + margins])
+    # A fast size is worth a little of the margins.
+    least = np.maximum((1 - tuning.SPARE_MARGIN) * margins, tuning.FEWEST_MARGIN_CELLS)
+    needed = sides + np.ceil(2 * least).astype(int)
+    if whole:
+        box = np.array([np.minimum(box[0], 0), np.maximum(box[1], np.subtract(image.shape, 1))])
+        needed = box[1] - box[0] + 1
+    shape = tuple(
+        _next_size(n) if _next_size(n) <= max(1.15 * n, 64) else smooth_size(n)
+        for n in needed.tolist()
+    )
+    margins = np.minimum(margins, (shape - sides) // 2)
+    return Domain.centred(image, box, length, shape, tuple(margins.tolist()))
+
+
+def _level(domain: Domain, content: Array, cell: float, *, crops: bool) -> PyramidLevel:
+    """Cells of about `cell` millimetres, chosen so that the region has a fast size."""
+    axes, reference = [], domain.length / REFERENCE_CELLS[len(domain.shape)]
+    reach = tuning.STAGE_MARGIN_CELLS * max(cell, reference)  # the regulariser's, in millimetres
+    for (first, last), start, size, spacing in zip(
+        content.T.tolist(), domain.start, domain.shape, domain.image.spacing, strict=True
+    ):
+        voxels = cell / spacing if cell > 1.001 * spacing else 1  # in a cell
+        margin = max(1, ceil(reach / (voxels * spacing) - 0.2))
+        side = last - first + 1
+        region = _nearest_size(side / voxels + 2 * margin)
+        if voxels == 1:  # the cells cannot give way, so the margin may
+            least = ceil(tuning.LEAST_OF_STAGE_MARGIN[len(domain.shape)] * margin)
+            region = _next_size(side + 2 * least)
+            margin = min(margin, (region - side) // 2)
+        padded = min(size, floor(size * (region - 2 * margin) / side))
+        while padded < size and smooth_size(padded) != padded:
+            padded -= 1
+        offset = round(((first + last + 1) / 2 - start) * padded / size - region / 2)
+        if crops and min(offset, padded - region - offset) >= tuning.FEWEST_FADE_CELLS:
+            axes.append((padded, offset, region, margin))
+        else:
+            padded = size if voxels == 1 else min(size, _nearest_size(size / voxels))
+            axes.append((padded, 0, padded, 0))
+    shape, offsets, regions, margins = zip(*axes, strict=True)
+    return PyramidLevel(shape, offsets, regions, margins, domain.length / cell)
+
+
+def _next_size(least: float) -> int:
+    return FINE_SIZES[bisect_left(FINE_SIZES, least)]
+
+
+def _nearest_size(size: float) -> int:
+    size = max(size, tuning.FEWEST_CELLS)
+    return min(FINE_SIZES, key=lambda fast: max(fast / size, size / fast))

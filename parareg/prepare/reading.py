@@ -15,7 +15,7 @@ from parareg.io.images.placing import over
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.prepare.scan import Mask, Scan, with_dark_background
-from parareg.settings.presets import FIRST_RELEASE
+from parareg.settings.metrics import AUTO
 from parareg.settings.request import Request
 from parareg.settings.tuning import intensities as tuning
 from parareg.spectral.field import Field
@@ -32,26 +32,34 @@ class PreparedImage:
 
 
 @dataclass(frozen=True)
-class FurtherPair:
-    """One more pair that drives the same map, with `weight` beside the main pair's 1."""
+class ImagePair:
+    """Two scans with comparable intensities, which drive the map with some `weight`."""
 
     fixed: Scan
     moving: Scan
-    weight: float
-    metric: str
-    number: int = 1  # among the pairs that the user gave
+    weight: float = 1.0
+    metric: str = AUTO
+    number: int = 0  # of the `--also` that gave it; the main pair has 0
     of_labels: bool = False  # then it shows one group of that pair's labels
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """Two scans whose intensities are comparable."""
+    """All image pairs of a run. The first is the main pair, whose files `pair` has opened."""
 
     pair: Pair
-    fixed: Scan
-    moving: Scan
+    pairs: tuple[ImagePair, ...]
     fingerprints: dict[str, str]
-    also: tuple[FurtherPair, ...] = ()
+
+    @property
+    def fixed(self) -> Scan:
+        """The main fixed scan, on whose grid the map is exported."""
+        return self.pairs[0].fixed
+
+    @property
+    def moving(self) -> Scan:
+        """The main moving scan."""
+        return self.pairs[0].moving
 
 
 def prepare(pair: Pair, request: Request, notes: Notes) -> Prepared:
@@ -74,8 +82,7 @@ def prepare_image(
     clip = not request.preset(image.geometry.ndim).as_given
     raw = image.read()
     fingerprints = {"image": fingerprint(raw, image.geometry)}
-    unpad = request.defaults != FIRST_RELEASE  # a run that it began ends as it would have
-    scan = Scan.of(image.name, raw, image.geometry, request.dtype, clip=clip, unpad=unpad)
+    scan = Scan.of(image.name, raw, image.geometry, request.dtype, clip=clip)
     if mask is None:
         return PreparedImage(image, scan, fingerprints)
     grid = image.geometry
@@ -98,9 +105,9 @@ def paired(
     dark, bright = np.argsort([scan.background for scan in scans])
     if (
         not request.preset(fixed.scan.geometry.ndim).as_given
-        and not request.asked_for_mi
+        and not request.asked_for_multimodal
         and scans[bright].background - scans[dark].background > tuning.OPPOSITE_BACKGROUNDS
-        and (scans[bright].has_background or request.defaults == FIRST_RELEASE)
+        and scans[bright].has_background
     ):
         scans[bright], remedy = with_dark_background(scans[bright], scans[dark])
         name = (fixed, moving)[bright].image.name
@@ -110,7 +117,7 @@ def paired(
         for side, each in sides.items()
         for part, digest in each.fingerprints.items()
     }
-    return Prepared(pair, scans[0], scans[1], fingerprints)
+    return Prepared(pair, (ImagePair(scans[0], scans[1]),), fingerprints)
 
 
 def fingerprint(raw: Field, geometry: Geometry) -> str:

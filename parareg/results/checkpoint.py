@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from parareg.errors import InputError
+from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile, write_file
 from parareg.results.identity import Identity
+from parareg.results.migrations import migrated
 from parareg.results.store import file_attributes, require_format
 from parareg.settings.tuning import solver as tuning
 from parareg.solve.state import Progress, Saved, Snapshot
@@ -57,9 +59,12 @@ class Checkpoint:
             require_format(stored, path)
             linear, names = stored.array("linear_transform"), stored.names()
             try:
+                marks, velocity = stored.attributes(), stored.attributes("velocity")
                 state = json.loads(stored.text("state"))
+                state = migrated(state, marks["format_version"], str(marks["version"]))
+                geometry = Geometry(stored.shape("velocity")[1:], velocity["voxel_to_world"])
                 identity = Identity.from_json(state)
                 Progress.from_json(state["progress"])
             except (ValueError, KeyError, TypeError) as error:
                 raise InputError(f"{path} is damaged: its state cannot be read") from error
-        return cls(identity, linear, Saved(state, names, field))
+        return cls(identity, linear, Saved(state, names, field, geometry))

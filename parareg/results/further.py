@@ -14,6 +14,7 @@ from parareg.io.images import Image
 from parareg.prepare.further import open_beside
 from parareg.results.pair_map import PairMap
 from parareg.settings.further import Also
+from parareg.settings.metrics import is_multimodal
 from parareg.settings.request import AN_ARRAY
 from parareg.spectral.ranks import Array
 from parareg.spectral.sampler import Sampler
@@ -62,7 +63,7 @@ def further_views(
             else:
                 if main:
                     view = replace(main[0], fixed=shown[0], moving=shown[1], warped=shown[2])
-        rows.append((caption, view, pair["metric"] in ("mi", "labels")))
+        rows.append((caption, view, is_multimodal(pair["metric"])))
     return rows
 
 

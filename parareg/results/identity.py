@@ -10,6 +10,7 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.settings.presets import Defaults
 from parareg.settings.request import Request
+from parareg.version import __version__
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Identity:
     options: dict[str, Any]
     defaults: Defaults
     given: tuple[str, ...] = ()  # the names of the options that the user gave
+    begun_by: str = __version__  # the release that began the run
 
     def to_json(self) -> dict[str, Any]:
         """As a checkpoint holds it."""
@@ -29,9 +31,8 @@ class Identity:
     def from_json(cls, stored: dict[str, Any]) -> "Identity":
         """From a checkpoint's state, or from a summary."""
         defaults = Defaults.from_json(stored.get("defaults"))
-        return cls(
-            stored["fingerprints"], stored["options"], defaults, tuple(stored.get("given", ()))
-        )
+        given, begun_by = stored.get("given", ()), stored.get("begun_by") or stored["version"]
+        return cls(stored["fingerprints"], stored["options"], defaults, tuple(given), begun_by)
 
     def continued_by(self, request: Request) -> Request:
         """The request, with this run's value for each option that it leaves out."""

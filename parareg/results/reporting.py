@@ -10,6 +10,7 @@ from parareg.io.images import Image, ImageLike, open_image
 from parareg.prepare.pair import as_registered
 from parareg.results.further import further_views
 from parareg.results.pair_map import PairMap
+from parareg.settings.metrics import is_multimodal
 from parareg.spectral.ranks import Comm, agreed
 
 
@@ -38,7 +39,8 @@ def write_report(
 
             title = " onto ".join(_printable(Path(image.name).name) for image in images[::-1])
             rows = [(_printable(caption, 160), view, mixed) for caption, view, mixed in further]
-            picture = draw(found, title, growth, summary, history, rows)
+            overlays = is_multimodal(summary["options"]["metric"])
+            picture = draw(found, title, growth, summary, history, rows, overlays=overlays)
     write_bytes(path, picture, comm)
 
 

@@ -9,7 +9,7 @@ from parareg.io.hdf5 import StoredFile
 from parareg.io.placed import Placed
 from parareg.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def file_attributes(fields: Mapping[str, Placed]) -> dict[str, dict[str, Any]]:

@@ -8,7 +8,7 @@ from parareg.results.doubts import doubts_about
 from parareg.results.further import further_inputs
 from parareg.results.identity import Identity
 from parareg.results.store import FORMAT_VERSION
-from parareg.solve.solved import Solved
+from parareg.solve.solver import Solved
 from parareg.version import __version__
 
 
@@ -19,6 +19,7 @@ def summarize(identity: Identity, aligned: Aligned, solved: Solved) -> dict[str,
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
+        "begun_by": identity.begun_by,
         "inputs": {"fixed": pair.fixed.path, "moving": pair.moving.path, "spacing": pair.spacing}
         | further_inputs(identity.options),
         "fingerprints": identity.fingerprints,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from parareg.settings import further, rules
+from parareg.settings.metrics import AUTO, METRICS
 from parareg.settings.rules import Rule, choice, count, non_negative, number, positive
 
 MODEL, IMAGES, SOLVER, RUN = "the model", "images and alignment", "the solver", "running"
@@ -15,15 +16,19 @@ def _option(default: Any, rule: Rule, group: str, text: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Catalogue:
-    """A field per option, with its rule, its help and the value that no preset changes."""
+    """A field per option, with its rule, its help and its default.
+
+    The preset and the images scale the two weights, and set the smoothing, the iterations and the
+    CFL number. Those are given here as the default preset has them for a large volume.
+    """
 
     preset: str = _option(
         "default", choice("default", "fast", "paper"), MODEL,
         "starting values for the other options; one given explicitly wins",
     )  # fmt: skip
     flow: str = _option(
-        "stationary", choice("staged", "stationary"), MODEL,
-        "a chain of small velocities, or the paper's single one",
+        "staged", choice("staged", "stationary"), MODEL,
+        "a composition of small velocities, or the paper's single one",
     )  # fmt: skip
     stiffness: float = _option(
         1.0, number("a number from 1e-4 to 1e4", lambda x: 1e-4 <= x <= 1e4), MODEL,
@@ -32,16 +37,16 @@ class Catalogue:
     regularizer: str = _option(
         "h2", choice("h1", "h2", "h3", "shear", "tv"), MODEL, "the smoothness model"
     )
-    beta_v: float = _option(5e-5, positive(), MODEL, "its weight; larger is smoother")
+    beta_v: float = _option(1e-4, positive(), MODEL, "the regulariser's weight; larger is smoother")
     nu: float = _option(
         1.0, number("a number from 0.1 to 100", lambda x: 0.1 <= x <= 100), MODEL,
-        "the flow-law exponent of shear: above 1 allows sliding, below 1 resists it",
+        "the exponent of shear: above 1 allows sliding, below 1 resists it",
     )  # fmt: skip
     epsilon: float = _option(
         0.01, number("a number from 1e-6 to 100", lambda x: 1e-6 <= x <= 100), MODEL,
         "the strain rate below which shear and tv turn quadratic",
     )  # fmt: skip
-    beta_w: float = _option(1e-3, non_negative(), MODEL, "the weight against volume change")
+    beta_w: float = _option(1.1e-3, non_negative(), MODEL, "the weight against volume change")
     incompressible: bool = _option(False, rules.FLAG, MODEL, "allow no volume change")
     jacobian_bounds: tuple[float, float] | None = _option(
         None, rules.BOUNDS, MODEL,
@@ -52,16 +57,16 @@ class Catalogue:
         "find the smallest --beta-v that keeps det F above BOUND",
     )  # fmt: skip
     strain_limit: float = _option(
-        1.5, non_negative(), MODEL, "the strain rate at which a wall guards against folds; 0: none"
+        1.5, non_negative(), MODEL, "the strain at which a barrier against folds begins; 0: none"
     )
 
     metric: str = _option(
-        "lncc", choice("auto", "ssd", "lncc", "mi"), IMAGES,
+        AUTO, rules.choice_from(METRICS, AUTO), IMAGES,
         "squared differences, local correlation, or mutual information; auto picks one of the last",
     )  # fmt: skip
     window: float = _option(
         1.4, number("a number from 0.5 to 100", lambda x: 0.5 <= x <= 100, "SIGMA"), IMAGES,
-        "the Gaussian window of lncc, in cells of each level",
+        "the Gaussian window of local correlation, in cells of each level",
     )  # fmt: skip
     smoothing: float = _option(
         0.5, number("a number from 0 to 100", lambda x: 0 <= x <= 100, "SIGMA"), IMAGES,
@@ -124,7 +129,7 @@ class Catalogue:
         1e-2, number("a number from 0 to below 1", lambda x: 0 <= x < 1), SOLVER,
         "stop at this gradient norm, relative to that at zero velocity",
     )  # fmt: skip
-    max_iterations: int = _option(9, count(0, 10**6), SOLVER, "the limit on each level")
+    max_iterations: int = _option(15, count(0, 10**6), SOLVER, "the limit on each level")
     time_steps: int | None = _option(
         None, count(1, 10**5), SOLVER, "a fixed number of time steps, in place of the CFL rule"
     )

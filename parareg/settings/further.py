@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from parareg.settings import rules
+from parareg.settings.metrics import AUTO, LABELS, METRICS
 
-_METRIC = rules.choice("auto", "ssd", "lncc", "mi", "labels")
+_METRIC = rules.choice_from(METRICS, AUTO, LABELS)
 
 
 class Also(NamedTuple):
@@ -14,7 +15,7 @@ class Also(NamedTuple):
     fixed: Any
     moving: Any
     weight: float = 1.0
-    metric: str = "auto"
+    metric: str = AUTO
 
 
 def differences(stored: Sequence[Also] | None, given: Sequence[Also] | None) -> Iterator[str]:
@@ -22,7 +23,7 @@ def differences(stored: Sequence[Also] | None, given: Sequence[Also] | None) -> 
     for number, (old, new) in enumerate(zip(stored or (), given or (), strict=False), 1):
         if old.weight != new.weight:
             yield f"the weight of further pair {number} was {old.weight} and is now {new.weight}"
-        elif new.weight and new.metric not in ("auto", old.metric):
+        elif new.weight and new.metric not in (AUTO, old.metric):
             yield f"the metric of further pair {number} was {old.metric} and is now {new.metric}"
 
 

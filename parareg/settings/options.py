@@ -1,13 +1,13 @@
 """The settings as chosen: the one place where the images decide what the user left open."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from parareg.settings.catalogue import RULES, Catalogue
-from parareg.settings.presets import Preset, tightness
+from parareg.settings.metrics import ANY_CONTRAST, AUTO, METRICS, SAME_CONTRAST
+from parareg.settings.presets import BETA_V, BETA_W, SOBOLEV_ORDERS, Preset, tightness
 from parareg.settings.request import AN_ARRAY, Request
 
 _OF_PRESET = ("max_iterations", "cfl", "smoothing")
@@ -47,10 +47,13 @@ class Settings(Options):
     """The options of one run, with the constants of its preset."""
 
     constants: Preset
-    adaptive: tuple[str, ...]  # the weights that a staged flow may raise, as the images ask
-    metric_sizes: dict[str, float]  # the factor on βv that goes with each metric
-    plain_beta_v: float  # that of the regulariser and the metric, before any stiffening
-    further_pairs: int = 0  # that the solver carries beside the main one
+    adapts: bool  # whether a staged flow may raise the weights, as the images ask
+    plain_beta_v: float  # that of the regulariser and the metric, before any other factor
+    further_pairs: int = 0  # the number of image pairs that the solver has beside the main one
+
+    def weight_factor(self, metric: str) -> float:
+        """The factor on βv that goes with a metric, and so a measure of that metric's pull."""
+        return _factors(self.constants, metric)[0]
 
 
 def choose(
@@ -58,41 +61,40 @@ def choose(
 ) -> Settings:
     """The settings for aligned images, of which the fixed foreground is `cells` voxels long."""
     preset, values = request.preset(ndim), _values(request, ndim, cells, contrast_differs)
-    free = tuple(name for name in ("beta_v", "beta_w") if name not in request.explicit)
-    adapts = "beta_v" in free and values["metric"] == "lncc" and not preset.as_given
-    adapts &= not request.keeps_volume  # then the mismatch tells of the constraint
-    sizes = {name: _factors(request, preset, name)[0] for name in ("ssd", "lncc", "mi")}
-    plain = sizes[values["metric"]] * request.defaults.beta_v[values["regularizer"]]
+    # Under a constraint on volume, what is left unmatched tells of the constraint, not of noise.
+    adapts = METRICS[values["metric"]].is_normalised and not request.keeps_volume
+    adapts &= values["regularizer"] in SOBOLEV_ORDERS  # a viscosity's weight sets where it yields
+    plain = _factors(preset, values["metric"])[0] * BETA_V[values["regularizer"]]
     return Settings(
-        **values, constants=preset, adaptive=free * adapts, metric_sizes=sizes, plain_beta_v=plain
+        **values, constants=preset, adapts=adapts and not preset.as_given, plain_beta_v=plain
     )
 
 
-def _factors(request: Request, preset: Preset, metric: str) -> Sequence[float]:
-    """On βv and βw."""
-    return request.defaults.by_metric.get(metric, (preset.lncc_beta_v, preset.lncc_beta_w))
+def _factors(preset: Preset, metric: str) -> tuple[float, float]:
+    """The factors on βv and βw."""
+    return METRICS[metric].weights or preset.weights
 
 
 def _values(
     request: Request, ndim: int, cells: float, contrast_differs: bool = False
 ) -> dict[str, Any]:
-    preset, defaults = request.preset(ndim), request.defaults
+    preset = request.preset(ndim)
     values = {name: request[name] for name in RULES}
     values |= {name: getattr(preset, name) for name in _OF_PRESET}
-    if values["metric"] == "auto":
-        values["metric"] = "mi" if contrast_differs and request.may_choose_metric else "lncc"
+    if values["metric"] == AUTO:
+        differs = contrast_differs and request.may_choose_metric
+        values["metric"] = ANY_CONTRAST if differs else SAME_CONTRAST
     if not preset.as_given:
         metric, regularizer = values["metric"], values["regularizer"]
-        on_v, on_w = _factors(request, preset, metric)
+        on_v, on_w = _factors(preset, metric)
         tight = tightness(values["jacobian_bounds"])
         if request.keeps_volume:
             bounded = not values["incompressible"]
             on_v *= (preset.bounded_beta_v if bounded else preset.incompressible_beta_v) * tight
-        on_v *= preset.stiffening(regularizer, max(1, preset.small_cells / cells))
-        values["beta_v"] = float(f"{on_v * defaults.beta_v[regularizer]:.3g}")
-        values["beta_w"] = float(f"{on_w * tight**2 * values['beta_w']:.3g}")
-        if metric == "mi":
-            values["smoothing"] = defaults.mi_smoothing
+        on_v *= preset.coarsening_factor(regularizer, max(1, preset.small_cells / cells))
+        values["beta_v"] = float(f"{on_v * BETA_V[regularizer]:.3g}")
+        values["beta_w"] = float(f"{on_w * tight**2 * BETA_W:.3g}")
+        values["smoothing"] = METRICS[metric].smoothing or preset.smoothing
     for name in ("beta_v", "beta_w"):
         values[name] = float(f"{values[name] * values['stiffness']:.6g}")
     if values["incompressible"]:

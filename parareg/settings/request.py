@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.settings import further, presets, rules
+from parareg.settings import further, metrics, presets, rules
 from parareg.settings.catalogue import INPUTS, RULES, RUNNING, Catalogue, flag
 from parareg.settings.presets import Defaults, Preset
 
@@ -53,12 +53,12 @@ class Request:
         """The same, with all that was not given taken from a stored run."""
         inherited = {
             name: RULES[name].read(value) if value is not None else None
-            for name, value in (presets.FIRST_RELEASE.values | options).items()
+            for name, value in (defaults.values | options).items()
             if name in RULES.keys() - RUNNING and value != AN_ARRAY
         }
-        given = {
-            name: value for name, value in self.given.items() if name != "metric" or value != "auto"
-        }
+        given = dict(self.given)
+        if given.get("metric") == metrics.AUTO:
+            del given["metric"]
         return Request(given, defaults, inherited, frozenset(names))
 
     def differences(self) -> list[str]:
@@ -77,7 +77,7 @@ class Request:
         return self.inherited | self.given
 
     def __getitem__(self, name: str) -> Any:
-        settled, defaults = self.settled, self.defaults
+        settled = self.settled
         if name in settled:
             return settled[name]
         paper = name != "preset" and self["preset"] == "paper"
@@ -85,36 +85,34 @@ class Request:
             return "affine"
         if name == "align" and not paper and self.keeps_volume:
             return "rigid"
-        if name == "optimizer" and self["metric"] == "mi":
+        if name == "optimizer" and not metrics.has_hessian(self["metric"]):
             return "lbfgs"
         if name == "strain_limit" and self["search_beta"]:
-            return 0.0  # a wall would hold the bound at any βv; a fold breaks it too
+            return 0.0  # a barrier would hold the bound at any βv; a fold breaks it too
         if name == "flow" and (paper or self["search_beta"] or self["time_steps"]):
             return "stationary"
-        if name == "metric" and self["flow"] == "stationary" and not paper:
-            return "lncc"  # as that flow was released
-        if paper and name in defaults.paper:
-            return defaults.paper[name]
-        return defaults.values.get(name, getattr(Catalogue, name))
+        if paper and name in presets.PAPER:
+            return presets.PAPER[name]
+        return self.defaults.values.get(name, getattr(Catalogue, name))
 
     @property
     def explicit(self) -> frozenset[str]:
         """The options that the user gave when the run began."""
         if self.inherited:
             return self.given_before
-        return frozenset(self.given) - ({"metric"} if self["metric"] == "auto" else set())
+        return frozenset(self.given) - ({"metric"} if self["metric"] == metrics.AUTO else set())
 
     @property
-    def asked_for_mi(self) -> bool:
-        """Whether the user chose it, and not the images of a run that is being resumed."""
-        chosen = self.defaults.values["metric"] == "auto" and "metric" not in self.explicit
-        return self["metric"] == "mi" and not chosen
+    def asked_for_multimodal(self) -> bool:
+        """Whether the user chose such a metric, and not the images of a run that is resumed."""
+        chosen = self.defaults.values["metric"] == metrics.AUTO and "metric" not in self.explicit
+        return metrics.is_multimodal(self["metric"]) and not chosen
 
     @property
     def may_choose_metric(self) -> bool:
-        """Whether the images decide it. A weight, a window or a Hessian means local correlation."""
-        binding = self.given.keys() & {"beta_v", "window"} or self["optimizer"] != "lbfgs"
-        return self["metric"] == "auto" and not binding
+        """Whether the images decide it. A window or a Hessian calls for local correlation."""
+        binding = "window" in self.given or self["optimizer"] != "lbfgs"
+        return self["metric"] == metrics.AUTO and not binding
 
     @property
     def keeps_volume(self) -> bool:
@@ -128,10 +126,7 @@ class Request:
 
     def preset(self, ndim: int) -> Preset:
         """The preset's constants."""
-        name, own = f"{self['preset']} {ndim}D", self.defaults.presets
-        if self["flow"] == "staged":  # the first release had none of these
-            return (presets.CURRENT.presets | own).get(f"{name} staged", own[name])
-        return own[name]
+        return presets.preset_for(self["preset"], self["flow"], ndim)
 
 
 def _plain(value: Any) -> Any:
@@ -141,12 +136,13 @@ def _plain(value: Any) -> Any:
 def _refuse_conflicts(given: dict[str, Any], inherited: dict[str, Any]) -> None:
     has, settled = given.get, (inherited | given).get
     regularizer = settled("regularizer", "h1" if has("preset") == "paper" else "h2")
+    metric = has("metric", metrics.AUTO)
     conflicts = {
         "--incompressible leaves no volume change for --beta-w to weigh; give only one": (
             has("incompressible") and has("beta_w")
         ),
-        f"--metric mi has no Hessian for --optimizer {has('optimizer')}; use lbfgs": (
-            has("metric") == "mi" and has("optimizer", "lbfgs") != "lbfgs"
+        f"--metric {metric} has no Hessian for --optimizer {has('optimizer')}; use lbfgs": (
+            not metrics.has_hessian(metric) and has("optimizer", "lbfgs") != "lbfgs"
         ),
         f"--nu has no effect on --regularizer {regularizer}; use shear": (
             has("nu", 1) != 1 and regularizer != "shear"

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -27,6 +27,11 @@ def choice(*names: str) -> Rule:
         lambda value: value if isinstance(value, str) and value in names else None,
         "|".join(names),
     )
+
+
+def choice_from(table: Collection[str], *others: str) -> Rule:
+    """One of the `others`, or the name of any row that `table` has when the value is read."""
+    return replace(choice(*others, *table), read=lambda value: choice(*others, *table).read(value))
 
 
 def number(expected: str, allowed: Callable[[float], bool], metavar: str = "X") -> Rule:

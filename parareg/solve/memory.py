@@ -7,7 +7,7 @@ from parareg.errors import InputError
 from parareg.model.tape import fewest_states
 from parareg.optimize.lbfgs import MEMORY
 from parareg.prepare.pair import Pair
-from parareg.prepare.tiers import Staging, Tier
+from parareg.prepare.pyramid import Pyramid, PyramidLevel
 from parareg.settings.options import Settings
 from parareg.settings.request import Request
 from parareg.settings.tuning.further import BLOCKS_PER_PAIR
@@ -35,12 +35,12 @@ def working_blocks(ndim: int, settings: Settings) -> int:
     return ndim * vectors + 2 * tensors + penalties * 3 * (tensors + 2) + scalars
 
 
-def beside_bytes(wide: int, voxels: int, ndim: int, itemsize: int) -> float:
+def beside_bytes(padded: int, voxels: int, ndim: int, itemsize: int) -> float:
     """What a staged solve holds besides its stage, summed over the ranks.
 
-    The images, the stages, their sum and their map have `wide` cells. Both scans have `voxels`.
+    The images, the stages, their sum and their map have `padded` cells. The scans have `voxels`.
     """
-    return ((4 + 5 * ndim + _WINDOWS) * wide + 1.25 * voxels) * itemsize
+    return ((4 + 5 * ndim + _WINDOWS) * padded + 1.25 * voxels) * itemsize
 
 
 def image_bytes(fixed: Shape, moving: Shape, box: Shape, itemsize: int) -> float:
@@ -71,24 +71,26 @@ class Budget:
         room = self.limit - START_UP_BYTES - beside / grid.comm.size
         return room / block - working_blocks(grid.ndim, self.settings)
 
-    def fitted(self, plan: Staging, moving: Shape, ranks: int, *, exact: bool) -> Staging:
-        """The plan less the levels that do not fit; refused if it must stay `exact`."""
-        domain, tiers = plan.domain, plan.tiers
+    def fitted(self, pyramid: Pyramid, moving: Shape, ranks: int, *, exact: bool) -> Pyramid:
+        """The pyramid less the levels that do not fit; refused if it must stay `exact`."""
+        domain, levels = pyramid.domain, pyramid.levels
         images = image_bytes(domain.image.shape, moving, domain.shape, self.settings.dtype.itemsize)
         room = (self.limit - START_UP_BYTES) * ranks
 
-        def needs(tier: Tier) -> float:
-            return self.solve_bytes(tier.shape) + self.beside(plan, tier, moving)
+        def needs(level: PyramidLevel) -> float:
+            return self.solve_bytes(level.region_shape) + self.beside(pyramid, level.shape, moving)
 
-        while len(tiers) > 1 and not exact and needs(tiers[-1]) > room:
-            tiers = tiers[:-1]
-        require_memory(self.limit, max(images, needs(tiers[-1])), ranks)
-        return Staging(domain, tiers)
+        while len(levels) > 1 and not exact and needs(levels[-1]) > room:
+            levels = levels[:-1]
+        require_memory(self.limit, max(images, needs(levels[-1])), ranks)
+        return Pyramid(domain, levels)
 
-    def beside(self, plan: Staging, tier: Tier, moving: Shape) -> float:
-        """`beside_bytes` on a level of a plan."""
-        voxels = prod(plan.domain.image.shape) + prod(moving)
-        return beside_bytes(prod(tier.wide), voxels, len(moving), self.settings.dtype.itemsize)
+    def beside(self, pyramid: Pyramid, padded: Shape, moving: Shape) -> float:
+        """`beside_bytes` on a level. A stationary solve has those in its working blocks."""
+        if self.settings.flow != "staged":
+            return 0
+        voxels = prod(pyramid.domain.image.shape) + prod(moving)
+        return beside_bytes(prod(padded), voxels, len(moving), self.settings.dtype.itemsize)
 
     def solve_bytes(self, shape: Shape) -> float:
         """The least that a solve on a grid takes, summed over the ranks."""

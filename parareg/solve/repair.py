@@ -1,47 +1,120 @@
-"""Repairs of a chain whose exported map folds, or misses its bounds. Collective.
+"""What a map promises, and the repair of one that falls short of it. Collective.
 
-One more stage would add detail to a map that has too much already. So a repair takes detail
-away: it smooths the stages themselves around the voxels that fall short.
+A repair marks the voxels that fold or break a bound, and makes the velocity smoother around them.
+The stationary rule does that by a local penalty, and optimises again. Under the compositive rule,
+one more stage would add detail to a map that has too much, so its stages are blurred instead.
 """
 
-from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
 
 import numpy as np
 
-from parareg.settings.tuning import stages as tuning
-from parareg.solve.chain_maps import StageVelocity
+from parareg.analysis.jacobian import Regularity
+from parareg.model.transport import Transport, steps_for, transport_rate
+from parareg.settings.options import Settings
+from parareg.settings.tuning import repairs as tuning
+from parareg.solve.deformation import Deformation, Velocity
+from parareg.solve.initial import InitialDeformation
+from parareg.solve.stage import Stage
+from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample
 
 
-def relaxed(
-    stages: Sequence[StageVelocity],
-    marks: Array,
-    grid: Grid,
-    repairs: int,
-    *,
-    gently: bool,
-    incompressible: bool,
-) -> list[StageVelocity]:
-    """The stages, smoothed where `marks` on `grid` are 1; more widely as `repairs` go on."""
+def shortfall(
+    measured: Regularity, settings: Settings, initial: InitialDeformation | None = None
+) -> str | None:
+    """How an exported map breaks its promise, and what to change; None if it does not."""
+    found = measured.deformable_jacobian
+    start = f"start from a smoother map than {initial.name}, or " if initial else ""
+    if measured.folds:
+        barrier = "lower --strain-limit" if settings.strain_limit else "set --strain-limit 1.5"
+        return f"the map folds at {measured.folds} voxels; {start}raise --stiffness, or {barrier}"
+    if settings.jacobian_bounds:
+        low, high = settings.jacobian_bounds
+        if not low <= found.min <= found.max <= high:
+            return (
+                f"the Jacobian spans {found.min:.4g} to {found.max:.4g}, outside the bounds "
+                f"{low:g} to {high:g}; {start}widen them, or raise --stiffness or --max-iterations"
+            )
+    if settings.search_beta and measured.det_f.min <= settings.search_beta:
+        return (
+            f"det F falls to {measured.det_f.min:.4g} even at --beta-v 1; "
+            f"{start}lower the bound of --search-beta, or raise --beta-w"
+        )
+    return None
+
+
+def next_repair(stage: Stage, deformation: Deformation, settings: Settings) -> Stage | None:
+    """The stage that repairs a map, or None if the map is sound or must be left as it is."""
+    allowed = stage.repairs < tuning.MOST_REPAIRS and (
+        stage.strain_limit or settings.jacobian_bounds
+    )
+    if not (allowed and shortfall(deformation.regularity, settings)):
+        return None
+    bounds = stage.divergence_bounds
+    return replace(
+        stage,
+        divergence_bounds=bounds and (tuning.RETREAT * bounds[0], tuning.RETREAT * bounds[1]),
+        firmness=tuning.FIRMING * stage.firmness,
+        repairs=stage.repairs + 1,
+    )
+
+
+def local_weight(deformation: Deformation, before: Array | None, settings: Settings) -> Array:
+    """The weight of the local penalty, raised along the paths of the voxels that fall short."""
+    ((grid, velocity),), marks = deformation.velocities, _marks(deformation, settings)
+    steps = steps_for(transport_rate(grid, velocity), cfl=1.0)
+    transport, paths = Transport(grid, -velocity, 1 / steps), marks.copy()
+    for _ in range(steps):
+        transport.advance([marks])
+        np.maximum(paths, marks, out=paths)
+    weight = 0.0 if before is None else before
+    rise = tuning.FIRST_LOCAL_WEIGHT + (tuning.LOCAL_WEIGHT_GROWTH - 1) * weight
+    return np.asarray(weight + np.clip(paths, 0, 1) * rise)
+
+
+def smoothed(deformation: Deformation, repairs: int, settings: Settings) -> Deformation:
+    """The map with its finest stages blurred around the marks, more so as `repairs` go on."""
+    marks, gently = _marks(deformation, settings), not deformation.regularity.folds
     width = tuning.REPAIR_CELLS * tuning.REPAIR_GROWTH ** (repairs - 1)
     share = min(1, tuning.GENTLE_REPAIR * repairs) if gently else 1
-    shapes = list(dict.fromkeys(stage.grid.shape for stage in reversed(stages)))
-    mended, masks = [], {}
-    for own, velocity in stages:
-        if own.shape in shapes[: tuning.REPAIR_LEVELS + repairs - 1]:
-            sigmas = [width] * own.ndim
-            if own.shape not in masks:
-                masks[own.shape] = share * _mask(marks, grid, own, sigmas)
-            smooth = np.stack([own.lines.smooth(part, sigmas) for part in velocity])
-            change = masks[own.shape] * (smooth - velocity)
-            if gently or incompressible:  # the mask's own slope must not change volumes
-                source = masks[own.shape] * own.divergence(smooth - velocity)
-                change = _with_divergence(own, change, source)
-            velocity = velocity + change
-        mended.append(StageVelocity(own, velocity))
-    return mended
+    shapes = list(dict.fromkeys(each.grid.shape for each in reversed(deformation.velocities)))
+    velocities, masks = [], {}
+    for grid, values in deformation.velocities:
+        if grid.shape in shapes[: tuning.REPAIR_LEVELS + repairs - 1]:
+            sigmas = [width] * grid.ndim
+            if grid.shape not in masks:
+                masks[grid.shape] = share * _mask(marks, deformation.grid, grid, sigmas)
+            detail = np.stack([grid.lines.smooth(part, sigmas) for part in values]) - values
+            change = masks[grid.shape] * detail
+            if gently or settings.incompressible:  # the mask's own slope must not change volumes
+                change = _with_divergence(grid, change, masks[grid.shape] * grid.divergence(detail))
+            values = values + change
+        velocities.append(Velocity(grid, values))
+    return replace(deformation, velocities=velocities, known_chain=None)
+
+
+def _marks(deformation: Deformation, settings: Settings) -> Array:
+    """On the deformation's grid: 1 near the voxels that fall short or nearly do, and else 0."""
+    low, high = tuning.NEARLY_FOLDED, inf
+    if settings.jacobian_bounds:
+        low, high = (bound**tuning.NEAR_BOUND for bound in settings.jacobian_bounds)
+    domain, grid, determinant = (
+        deformation.domain,
+        deformation.grid,
+        deformation.regularity.determinant,
+    )
+    deformable = determinant.values / float(np.linalg.det(deformation.exported.forward.linear))
+    outside = Field(determinant.layout, ~((low <= deformable) & (deformable <= high)))
+    with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
+        cells = (i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True))
+        sigmas = (tuning.MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()
+        marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
+    marks *= 2 * float(np.prod(sigmas) * (2 * np.pi) ** (grid.ndim / 2))  # a lone voxel gives 2
+    return grid.lines.smooth(np.clip(marks, 0, 1), [1.0] * grid.ndim)
 
 
 def _mask(marks: Array, grid: Grid, own: Grid, sigmas: list[float]) -> Array:

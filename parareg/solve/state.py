@@ -1,20 +1,23 @@
 """All that a solve must remember to go on: what a checkpoint holds."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from itertools import count, takewhile
+from time import perf_counter
 from typing import Any
 
+from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
 from parareg.model.objective import Work
 from parareg.model.stepping import Stepping
 from parareg.optimize.problem import StopReason
-from parareg.solve.schedule import Stage, Trial
+from parareg.solve.beta_search import Trial
+from parareg.solve.stage import Stage
 from parareg.spectral.band import Band
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
-
-_VALUES = ("weight", "multiplier", "stiffness")  # the unknowns that are not held as modes
 
 
 @dataclass(frozen=True)
@@ -62,15 +65,27 @@ class Progress:
     trials: list[Trial] = field(default_factory=list)
     best: Outcome | None = None  # of the last trial that met the bound
     seconds: float = 0.0
-    first_distance: float = 0.0  # at the start of the current stage,
-    last_distance: float = 0.0  # and at the end of the last one,
-    regularization: float = 0.0  # with this beside it
-    first_main: float = 0.0  # the same two distances, of the main pair alone
-    last_main: float = 0.0
+    outcome: Outcome | None = None  # of the last stage that has ended
+
+    @property
+    def stage_iterations(self) -> int:
+        """The iterations that the current stage has taken."""
+        return len(self.history) - self.stage_start
+
+    def begin(self, stage: Stage) -> None:
+        """Go on to another stage."""
+        self.stage, self.stage_start, self.time_steps = stage, len(self.history), 0
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Count the time of some work as the solve's."""
+        started = perf_counter()
+        yield
+        self.seconds += perf_counter() - started
 
     def to_json(self) -> dict[str, Any]:
-        """As JSON holds it."""
-        return asdict(self)
+        """As JSON holds it. The stage that is resumed will have an outcome of its own."""
+        return asdict(self) | {"outcome": None}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Progress":
@@ -93,51 +108,63 @@ class Progress:
 class Unknowns:
     """The fields of a solve, as blocks of the current level's grid."""
 
-    modes: Array
-    weight: Array | None = None  # of the distance, frozen at the level's start
-    multiplier: Array | None = None
-    stiffness: Array | None = None  # added where the exported map fell short
-    best_modes: Array | None = None
-    pairs: list[tuple[Array, Array]] = field(default_factory=list)  # L-BFGS's memory
+    modes: Array  # the Fourier modes of the velocity
+    band: Band | None = None  # the modes that L-BFGS remembers, if not all
+    memory: list[tuple[Array, Array]] = field(default_factory=list)  # steps and gradient changes
+    multiplier: Array | None = None  # of the bounds on the divergence
+    # The stationary rule alone has the last three.
+    weights: dict[int, Array] = field(default_factory=dict)  # of each pair with a moving mask
+    local_weight: Array | None = None  # of the local penalty, which repairs raise
+    best_modes: Array | None = None  # of the last trial of the search that met its bound
 
-    def fields(self, grid: Grid, band: Band | None = None) -> "Packed":
+    def fields(self, grid: Grid) -> "Packed":
         """Those that there are, by their names in a checkpoint."""
         modes = {"modes": self.modes, "best_modes": self.best_modes}
-        values = {name: getattr(self, name) for name in _VALUES}
+        values = {"multiplier": self.multiplier, "stiffness": self.local_weight}
+        values |= {_weight_name(index): weight for index, weight in self.weights.items()}
         whole = {
             f"optimizer/{name}": Field(layout, block)
             for blocks, layout in ((modes, grid.mode_layout), (values, grid.layout))
             for name, block in blocks.items()
             if block is not None
         }
-        pairs = {
+        memory = {
             f"optimizer/{name}_{index}": block
-            for index, pair in enumerate(self.pairs)
+            for index, pair in enumerate(self.memory)
             for name, block in zip(("step", "gradient_change"), pair, strict=True)
         }
-        return Packed(whole | pairs, grid.mode_layout, band)
+        return Packed(whole | memory, grid.mode_layout, self.band)
 
     @classmethod
     def restored(cls, saved: "Saved", grid: Grid, band: Band | None = None) -> "Unknowns":
         """The inverse of `fields`. Collective."""
+        names = {name.removeprefix("optimizer/") for name in saved.names}
 
-        def modes(name: str) -> Array:
-            return saved.field(f"optimizer/{name}", grid.mode_layout).values
+        def read(name: str, layout: Layout) -> Array:
+            return saved.field(f"optimizer/{name}", layout).values
 
         def optional(name: str, layout: Layout) -> Array | None:
-            stored = f"optimizer/{name}" in saved.names
-            return saved.field(f"optimizer/{name}", layout).values if stored else None
+            return read(name, layout) if name in names else None
 
         def packed(name: str) -> Array:
-            return band.pack(modes(name)) if band else modes(name)
+            modes = read(name, grid.mode_layout)
+            return band.pack(modes) if band else modes
 
-        count = saved.state["pairs"]
+        steps = takewhile(lambda index: f"step_{index}" in names, count())
+        masked = sorted(int(name[7:] or 0) for name in names if name.startswith("weight"))
         return cls(
-            modes("modes"),
-            pairs=[(packed(f"step_{i}"), packed(f"gradient_change_{i}")) for i in range(count)],
-            best_modes=optional("best_modes", grid.mode_layout),
-            **{name: optional(name, grid.layout) for name in _VALUES},
+            read("modes", grid.mode_layout),
+            band,
+            [(packed(f"step_{i}"), packed(f"gradient_change_{i}")) for i in steps],
+            optional("multiplier", grid.layout),
+            {index: read(_weight_name(index), grid.layout) for index in masked},
+            optional("stiffness", grid.layout),
+            optional("best_modes", grid.mode_layout),
         )
+
+
+def _weight_name(index: int) -> str:
+    return f"weight_{index}" if index else "weight"
 
 
 @dataclass(frozen=True)
@@ -183,3 +210,4 @@ class Saved:
     state: dict[str, Any]
     names: frozenset[str]
     field: Callable[[str, Layout], Field]
+    geometry: Geometry  # of the padded grid on which the solve was stopped

@@ -21,7 +21,7 @@ _FAST_SIZES = sorted(
 
 
 # These are slower per point, but fill the wide gaps between the small fast ones.
-SNUG_SIZES = sorted({*_FAST_SIZES, 10, 14, 24, 56, 112})
+FINE_SIZES = sorted({*_FAST_SIZES, 10, 14, 24, 56, 112})
 
 
 def fast_size(least: int) -> int:

@@ -1,8 +1,8 @@
 """`register`: from two images to a result. Everything here is collective."""
 
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,11 +10,13 @@ from parareg.errors import InputError
 from parareg.io.images import ImageLike
 from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, align
+from parareg.linear.contrast import with_metrics
+from parareg.linear.fits import Fits
 from parareg.linear.landmarks import Landmarks
 from parareg.linear.likeness import contrast_differs
-from parareg.linear.metrics import with_metrics
+from parareg.linear.miniature import Miniature
 from parareg.prepare.domain import foreground_length
-from parareg.prepare.further import as_chosen, open_further, with_further
+from parareg.prepare.further import Opened, as_chosen, open_further, with_further
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.reading import Prepared, prepare
@@ -24,18 +26,18 @@ from parareg.results.identity import Identity
 from parareg.results.result import Result
 from parareg.results.summary import summarize
 from parareg.results.warping import warped_image
+from parareg.settings.idle import idle_options
 from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
 from parareg.solve import memory
-from parareg.solve.solved import Solved, Solver
-from parareg.solve.staged import StagedSolver
-from parareg.solve.state import Iteration, Saved
-from parareg.solve.stationary import StationarySolver
+from parareg.solve.setup import Start
+from parareg.solve.solver import Solved, solve
+from parareg.solve.state import Iteration
 from parareg.spectral.clock import Clock
 from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks
-from parareg.workflows.field_start import as_given
+from parareg.version import __version__
 from parareg.workflows.start import Earlier, Guess
-from parareg.workflows.watch import Keeper, Watch, watched
+from parareg.workflows.watch import Keeper, Watch, observer
 
 
 def register(
@@ -123,27 +125,29 @@ def register_pair(
         if folder and not stopped:
             folder.remove(CHECKPOINT)
 
+        initial, start = guess.start.deformation, guess.start
         with run.clock.phase("align"):
-            seen, guides = prepared, landmarks
-            if guess.field:
-                seen, guides = guess.field.pulled(prepared), guess.field.guiding(landmarks)
+            seen = initial.warped(prepared) if initial else prepared
+            guides = initial.warped_landmarks(landmarks) if initial else landmarks
             aligned = align(seen, guess.linear, request, guides)
             if stopped:
                 aligned = replace(aligned, linear=stopped.linear)
-            aligned = with_metrics(aligned, request)
-            settings = replace(
-                _settings(aligned, request),
-                also=as_chosen(further, aligned.prepared),
-                further_pairs=len(prepared.also),
-            )
-        identity = Identity(
-            fingerprints, settings.to_json(), request.defaults, tuple(sorted(request.explicit))
-        )
+                start = replace(start, saved=stopped.saved)
+            aligned, settings = _chosen(aligned, request, further)
+        begun_by = stopped.identity.begun_by if stopped else __version__
+        given = tuple(sorted(request.explicit))
+        identity = Identity(fingerprints, settings.to_json(), request.defaults, given, begun_by)
+        for message in _warnings(request, settings, start, begun_by):
+            run.notes.warn(message)
+
         keeper = Keeper(folder, identity, aligned.linear, run.clock) if folder else None
-        solved = _solve(aligned, settings, guess, stopped.saved if stopped else None, run, keeper)
-        if guess.field:
-            solved = guess.field.completed(solved, run.notes)
-            aligned = as_given(prepared, landmarks, solved)
+        watch = observer(run.watch, keeper, settings.checkpoint_every, sources.comm)
+        solved = solve(aligned, settings, start, run.clock, watch)
+        for message in solved.warnings:
+            run.notes.warn(message)
+        if initial:  # the whole map is judged on the images as they were given
+            fits = Fits(Miniature.of(prepared.fixed), Miniature.of(prepared.moving))
+            aligned = Aligned(prepared, solved.forward.linear, fits, landmarks)
         result = _result(aligned, solved, identity, run)
         del prepared, seen, aligned, solved  # makes room for writing
         if folder:
@@ -152,31 +156,29 @@ def register_pair(
         return result
 
 
-def _settings(aligned: Aligned, request: Request) -> Settings:
+def _chosen(
+    aligned: Aligned, request: Request, further: Sequence[Opened]
+) -> tuple[Aligned, Settings]:
+    """Let the aligned images decide what the options leave open."""
     fixed = aligned.prepared.fixed
     cells = foreground_length(fixed)[1] / min(fixed.geometry.spacing)
     differs = request.may_choose_metric and contrast_differs(aligned)
-    return choose(request, fixed.geometry.ndim, cells, contrast_differs=differs)
+    settings = choose(request, fixed.geometry.ndim, cells, contrast_differs=differs)
+    aligned = with_metrics(aligned, request, settings.metric)
+    also, count = as_chosen(further, aligned.prepared), len(aligned.prepared.pairs) - 1
+    return aligned, replace(settings, also=also, further_pairs=count)
 
 
-def _solve(
-    aligned: Aligned,
-    settings: Settings,
-    guess: Guess,
-    saved: Saved | None,
-    run: Run,
-    keeper: Keeper | None,
-) -> Solved:
-    with ExitStack() as grids:
-        solver: Solver
-        if settings.flow == "staged":
-            solver = StagedSolver(
-                aligned, settings, saved or guess.stages, run.clock, grids, guess.stiffness
-            )
-        else:
-            solver = StationarySolver(aligned, settings, saved or guess.velocity, run.clock, grids)
-        comm = aligned.prepared.pair.comm
-        return watched(solver, run.watch, keeper, settings.checkpoint_every, comm)
+def _warnings(request: Request, settings: Settings, start: Start, begun_by: str) -> Iterator[str]:
+    yield from idle_options(request, settings)
+    initial = settings.incompressible and start.deformation
+    if initial and (warning := initial.volume_warning()):
+        yield warning
+    if begun_by != __version__:
+        yield (
+            f"parareg {begun_by} began this run, and {__version__} goes on with it; "
+            "the map may differ a little from what either would find alone"
+        )
 
 
 def _result(aligned: Aligned, solved: Solved, identity: Identity, run: Run) -> Result:

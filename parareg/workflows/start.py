@@ -1,13 +1,12 @@
 """Where a run starts: a guess of the user's, or what its folder holds. All collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from parareg.analysis.composition import linear_of
 from parareg.errors import InputError
-from parareg.io.placed import Placed
 from parareg.prepare.pair import Pair
 from parareg.results.checkpoint import Checkpoint
 from parareg.results.folder import CHECKPOINT, SUMMARY, Folder
@@ -15,20 +14,18 @@ from parareg.results.identity import Identity
 from parareg.results.links import Step
 from parareg.results.result import Result, load
 from parareg.settings.request import Request
+from parareg.solve.initial import InitialDeformation
+from parareg.solve.setup import Start
 from parareg.spectral.ranks import Array
-from parareg.workflows.field_start import FieldStart
 
 
 @dataclass(frozen=True)
 class Guess:
-    """The linear map and the velocity that the user gave, if any."""
+    """The initialisation of a run: a linear map, and what the deformation starts from."""
 
     linear: Array | None
-    velocity: Placed | None
     fingerprints: dict[str, str]
-    stages: tuple[Placed, ...] = ()  # of the velocity's map
-    field: FieldStart | None = None  # a deformation, after which `linear` is the identity
-    stiffness: float = 1.0  # that the images had asked for
+    start: Start = field(default_factory=Start)
 
     @classmethod
     def of(cls, request: Request, pair: Pair) -> "Guess":
@@ -38,10 +35,10 @@ class Guess:
             grids = pair.fixed.geometry, pair.moving.geometry
             step = Step.between(path, comm, *grids, request["transform_convention"])
             if not step.is_linear:
-                field = FieldStart.of(step, grids[1], request)
-                return cls(np.eye(ndim + 1), None, {"initial field": step.fingerprint}, (), field)
+                start = Start(deformation=InitialDeformation(step.name, step.links, grids[0], comm))
+                return cls(np.eye(ndim + 1), {"initial field": step.fingerprint}, start)
             linear = linear_of(step.links)
-            return cls(linear, None, {"initial transform": str(linear.tolist())})
+            return cls(linear, {"initial transform": str(linear.tolist())})
         if path := request["initial_velocity"]:
             earlier = load(path, comm=comm)
             if earlier.fixed.ndim != ndim:
@@ -55,14 +52,10 @@ class Guess:
                     "give it as --initial-transform"
                 )
             mark = {"initial velocity": str(earlier.summary["objective_rel"])}
-            return cls(
-                earlier.linear,
-                earlier.placed("velocity"),
-                mark,
-                earlier.stages,
-                stiffness=earlier.summary.get("chosen_stiffness", 1.0),
-            )
-        return cls(None, None, {})
+            stiffness = earlier.summary.get("chosen_stiffness", 1.0)
+            start = Start(earlier.stages, earlier.placed("velocity"), stiffness)
+            return cls(earlier.linear, mark, start)
+        return cls(None, {})
 
 
 @dataclass(frozen=True)

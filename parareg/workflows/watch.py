@@ -8,8 +8,8 @@ from parareg.errors import StoppedError
 from parareg.results import checkpoint
 from parareg.results.folder import CHECKPOINT, Folder
 from parareg.results.identity import Identity
-from parareg.solve.solved import Solved, Solver
-from parareg.solve.state import Iteration
+from parareg.solve.solver import Observer
+from parareg.solve.state import Iteration, Snapshot
 from parareg.spectral.clock import Clock
 from parareg.spectral.ranks import Array, Comm, agreed, anywhere
 
@@ -39,24 +39,25 @@ class Keeper:
     linear: Array
     clock: Clock
 
-    def keep(self, solver: Solver) -> None:
+    def keep(self, snapshot: Callable[[], Snapshot]) -> None:
         """Replace the checkpoint."""
         path, comm = self.folder.path / CHECKPOINT, self.folder.comm
         with self.clock.phase("checkpoints"):
-            checkpoint.write(path, self.identity, self.linear, solver.snapshot(), comm)
+            checkpoint.write(path, self.identity, self.linear, snapshot(), comm)
 
 
-def watched(
-    solver: Solver, watch: Watch, keeper: Keeper | None, every: float | None, comm: Comm
-) -> Solved:
-    """Iterate to the end, with a checkpoint `every` so many seconds, and one before a stop."""
+def observer(watch: Watch, keeper: Keeper | None, every: float | None, comm: Comm) -> Observer:
+    """What follows an iteration: a checkpoint `every` so many seconds, and one before a stop."""
     due = perf_counter() + checkpoint.interval(every)
-    for row in solver.iterations():
+
+    def observe(row: Iteration, snapshot: Callable[[], Snapshot]) -> None:
+        nonlocal due
         stopping, now = watch.stops_at(row, comm), perf_counter()
         if keeper and (anywhere(comm, now >= due and comm.rank == 0) or stopping):
-            keeper.keep(solver)
+            keeper.keep(snapshot)
             due = perf_counter() + checkpoint.interval(every, perf_counter() - now)
         if stopping:
             kept = f"; --resume goes on from {keeper.folder.path / CHECKPOINT}" if keeper else ""
             raise StoppedError(f"stopped on request after iteration {row.iteration}{kept}")
-    return solver.solved()
+
+    return observe

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from parareg.analysis import flow
+from parareg.analysis.chain import Chain
 from parareg.analysis.jacobian import regularity
 from parareg.analysis.mapping import Mapping
 from parareg.io.geometry import Geometry
@@ -48,10 +49,7 @@ def test_det_f_is_one_when_incompressible(grid):
 
 def test_composed_map_is_the_plain_rk2_map_and_its_inverse_undoes_it(grid):
     velocity, cells = 0.4 * waves(grid, 1, grid.ndim), np.c_[list(grid.spacing)]
-    forward, back = (
-        flow.Flow(grid, flow.displacement_at(grid, sign * velocity), grid, fade=False)
-        for sign in (1, -1)
-    )
+    forward, back = (Chain(grid, precise=True).after(sign * velocity) for sign in (1, -1))
     start = grid.coordinates().reshape(grid.ndim, -1) / cells - 0.5
     plain = flow.displacement_at(grid, velocity, time=1).reshape(grid.ndim, -1) / cells
     np.testing.assert_allclose(forward(start.copy()), start + plain, atol=5e-3)

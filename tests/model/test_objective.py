@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from parareg.model import penalties
-from parareg.model.anchors import Anchors
 from parareg.model.distances import LocalCorrelation, SquaredDifferences
+from parareg.model.landmarks import LandmarkPenalty
 from parareg.model.mutual_information import MutualInformation
 from parareg.model.objective import Objective
 from parareg.model.sobolev import Sobolev
@@ -20,7 +20,7 @@ PENALTIES = {
     "shear-1": lambda ndim: penalties.shear(ndim, 0.02, 1, 0.1),
     "shear-5": lambda ndim: penalties.shear(ndim, 0.02, 5, 0.1),
     "tv": lambda ndim: penalties.total_variation(ndim, 0.02, 0.1),
-    "wall": lambda ndim: penalties.strain_wall(ndim, 3.0, 0.3),
+    "barrier": lambda ndim: penalties.strain_barrier(ndim, 3.0, 0.3),
     "bounds": lambda ndim: penalties.divergence_bounds(ndim, 3.0, -0.1, 0.2, 0.05),
 }
 REGULARISERS = [*ORDERS, "shear-0.5", "shear-5", "tv"]
@@ -48,7 +48,7 @@ def problem(grid, regulariser="h1", constraint="source", metric="ssd", capacity=
         [Channel(moving, DISTANCES[metric](grid, fixed, weight))],
         sobolev,
         Storage(grid, capacity),
-        [PENALTIES[regulariser](grid.ndim)] if regulariser in PENALTIES else [],
+        {"tested": PENALTIES[regulariser](grid.ndim)} if regulariser in PENALTIES else {},
         **{"stepping": Stepping(fixed_steps=5)} | settings,
     )
     vectors = (0.5 * waves(grid, seed, grid.ndim) for seed in (4, 5, 6))
@@ -76,10 +76,10 @@ def test_taylor_orders_of_every_model(grid, regulariser, constraint):
     assert taylor_order(objective, x, direction, curved=True) > 2.95
 
 
-@pytest.mark.parametrize("wall", ["wall", "bounds"])
-def test_taylor_order_of_the_walls(grid, wall):
-    objective, x, direction, _ = problem(grid, wall)
-    assert objective.evaluate(x).loads[0].value > 1e-3
+@pytest.mark.parametrize("barrier", ["barrier", "bounds"])
+def test_taylor_order_of_the_barriers(grid, barrier):
+    objective, x, direction, _ = problem(grid, barrier)
+    assert objective.evaluate(x).terms["tested"].value > 1e-3
     assert taylor_order(objective, x, direction, curved=False) == pytest.approx(2, abs=0.05)
 
 
@@ -91,7 +91,7 @@ def test_taylor_orders_of_the_distances(grid, metric, curved):
 
 @pytest.mark.parametrize("exact", [False, True], ids=["gauss-newton", "newton"])
 @pytest.mark.parametrize("metric", ["ssd", "lncc"])
-@pytest.mark.parametrize("regulariser", ["h2", "shear-5", "wall"])
+@pytest.mark.parametrize("regulariser", ["h2", "shear-5", "barrier"])
 def test_hessian_is_symmetric_and_gauss_newtons_positive(grid, regulariser, metric, exact):
     objective, x, a, b = problem(grid, regulariser, metric=metric, exact_hessian=exact)
     hessian, inner = objective.evaluate(x).hessian, objective.inner
@@ -157,5 +157,5 @@ def test_taylor_orders_with_two_channels_and_landmarks(grid, curved):
         Channel(moving, DISTANCES["lncc"](grid, fixed, None), 0.3),
     ]
     places, wanted = np.random.default_rng(1).uniform(-1, 9, (2, grid.ndim, 6))
-    objective.penalties = [Anchors(grid, places, wanted / 9, 0.5)]
+    objective.penalties = {"landmarks": LandmarkPenalty(grid, places, wanted / 9, 0.5)}
     assert taylor_order(objective, x, direction, curved=curved) > 1.95 + curved

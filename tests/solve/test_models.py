@@ -120,7 +120,7 @@ def test_a_fold_is_repaired_under_default_and_exits_with_3_where_it_is_not():
     np.save("b.npy", pair.moving)
     weak = ["a.npy", "b.npy", "--align=none", "--beta-v=1e-6", "--beta-w=0", "--no-report"]
     ended = command("register", *weak, "-o", "bare", "--strain-limit=0", expect=3)
-    assert "raise --beta-v" in ended.errors[0]
+    assert "raise --stiffness" in ended.errors[0]
     assert numpy_jacobian(parareg.load("bare").displacement).min() <= 0
     command("register", *weak, "-o", "guarded", "--strain-limit=8")
     assert parareg.load("guarded").summary["repairs"] > 0
@@ -129,7 +129,7 @@ def test_a_fold_is_repaired_under_default_and_exits_with_3_where_it_is_not():
 
 @pytest.mark.usefixtures("folder")
 def test_bounds_that_cannot_be_met_exit_with_3(monkeypatch):
-    monkeypatch.setattr("parareg.settings.tuning.solver.MOST_REPAIRS", 0)
+    monkeypatch.setattr("parareg.settings.tuning.repairs.MOST_REPAIRS", 0)
     flags = ["--jacobian-bounds", "0.9999", "1.0001", "--incompressible", "--beta-v=1e-5"]
     ended = command("register", *save_pair(2), "-o", "out", *flags, "--no-report", expect=3)
     assert "outside the bounds 0.9999 to 1.0001" in ended.errors[0]

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 import parareg
-from parareg.solve.tier import StageMaker
+from parareg.solve.compositive import CompositiveUpdate
 from parareg.workflows.demos import blobs, known_flow
 from support.fields import order, waves
 from support.images import QUICK, small_pair
@@ -46,14 +46,14 @@ def follow(velocities, points):
         {"fixed_points": [[30, 30], [40, 66], [70, 40], [60, 60]]}
         | {"moving_points": [[31, 30], [41, 67], [70, 41], [61, 60]]},
     ],
-    ids=["wall", "shear", "bounds", "landmarks"],
+    ids=["barrier", "shear", "bounds", "landmarks"],
 )
 def test_taylor_order_of_a_stage_that_follows_others(options, monkeypatch):
-    pair, orders, original = blobs(96, 2), [], StageMaker.objective
+    pair, orders, original = blobs(96, 2), [], CompositiveUpdate.objective
 
-    def spy(maker, chain, *state):
-        objective, grid = original(maker, chain, *state), maker.snug
-        if chain.links:
+    def spy(rule, level, unknowns):
+        objective, grid = original(rule, level, unknowns), level.grid
+        if objective.past:
             vectors = (0.02 * waves(grid, seed, 2) for seed in (1, 2))
             x, direction = (objective.sobolev.admissible(grid.forward(v)) for v in vectors)
             point = objective.evaluate(x, 4)
@@ -66,8 +66,8 @@ def test_taylor_order_of_a_stage_that_follows_others(options, monkeypatch):
             orders.append(order(remainder, [4e-3, 2e-3, 1e-3]))
         return objective
 
-    monkeypatch.setattr(StageMaker, "objective", spy)
-    monkeypatch.setattr("parareg.settings.tuning.solver.MOST_REPAIRS", 0)
+    monkeypatch.setattr(CompositiveUpdate, "objective", spy)
+    monkeypatch.setattr("parareg.settings.tuning.repairs.MOST_REPAIRS", 0)
     settings = QUICK | {"levels": 2, "max_iterations": 2, "precision": "double"}
     parareg.register(pair.fixed, pair.moving, **settings, **options)
     assert orders == [pytest.approx(2, abs=0.05)]
@@ -114,20 +114,23 @@ def test_the_stored_stages_are_the_map_and_the_gap_is_the_velocitys(flow):
     assert gap == pytest.approx(result.summary["velocity_gap"]["mean"], abs=0.02)
 
 
-def test_unlike_images_get_a_stiffer_map_unless_the_weight_is_given():
+def test_unlike_images_get_a_stiffer_map():
     fixed = textured(160, grain=1.0)
-    alike, unlike = np.roll(fixed, 2, axis=0), textured(160, seed=1, grain=1.0)
-    chosen = [
-        parareg.register(fixed, moving, align="none", **given).summary["chosen_stiffness"]
-        for moving, given in (
-            (alike, {"metric": "lncc"}),
-            (unlike, {"metric": "lncc"}),
-            (unlike, {"beta_v": 1e-4}),
-        )
-    ]
-    assert chosen[1] > 10
-    assert chosen[0] < chosen[1] / 4
-    assert chosen[2] == 1
+    alike, unlike = (
+        parareg.register(fixed, moving, align="none", metric="lncc").summary["chosen_stiffness"]
+        for moving in (np.roll(fixed, 2, axis=0), textured(160, seed=1, grain=1.0))
+    )
+    assert unlike > 10
+    assert alike < unlike / 4
+
+
+def test_giving_the_default_weight_changes_nothing():
+    images = [textured(96, seed, grain=1.0) for seed in (0, 1)]
+    options = {"align": "none", "metric": "lncc"}
+    plain = parareg.register(*images, **options)
+    given = parareg.register(*images, **options, beta_v=plain.summary["options"]["beta_v"])
+    assert plain.summary["chosen_stiffness"] > 1
+    np.testing.assert_array_equal(given.displacement, plain.displacement)
 
 
 def test_the_dial_multiplies_the_weights_that_were_not_given():
@@ -182,7 +185,7 @@ def test_landmarks_pull_where_the_images_say_nothing():
 @pytest.mark.mpi
 @pytest.mark.usefixtures("spread")
 @pytest.mark.parametrize("bounds", [None, (0.65, 1.5)])
-def test_snug_boxes_and_bounds_give_one_ranks_map(comm, bounds):
+def test_regions_of_interest_and_bounds_give_one_ranks_map(comm, bounds):
     pair = blobs(128, 2)
     moving = np.roll(pair.moving, 2, axis=0) + 0.2 * textured(128)
     options = {"align": "none", "precision": "double", "levels": 2, "max_iterations": 6}

@@ -43,7 +43,7 @@ def random_pose(ndim, seed, scale=1.0, *, mirrored=False):
 
 
 def linear_stage(fixed, moving, **options):
-    return parareg.register(fixed, moving, **{"linear_only": True, "flow": "staged"} | options)
+    return parareg.register(fixed, moving, linear_only=True, **options)
 
 
 def gap(found, pose):

@@ -8,8 +8,8 @@ import parareg
 from parareg.io.transforms import Context
 from parareg.linear.landmarks import Landmarks
 from parareg.results.links import Step
+from parareg.solve.initial import InitialDeformation
 from parareg.spectral.ranks import SELF
-from parareg.workflows.field_start import FieldStart
 from support import transforms
 from support.commands import command
 from support.images import QUICK, oblique, once, save, small_pair
@@ -69,18 +69,38 @@ def test_such_a_run_resumes_and_can_start_another(start):
             "f.nii", "m.nii", initial_transform=name, align="none", linear_only=True
         )
         np.testing.assert_allclose(again.displacement, resumed.displacement, atol=1e-3)
-    for cause, flags in {
-        "--initial-transform": ["--initial-velocity=out"],
-        "--incompressible cannot serve": ["--initial-transform=out", "--incompressible"],
-    }.items():
-        assert cause in command("register", "f.nii", "m.nii", "-o", "x", *flags, expect=2).errors[0]
+    refused = command("register", "f.nii", "m.nii", "-o", "x", "--initial-velocity=out", expect=2)
+    assert "--initial-transform" in refused.errors[0]
     wrong = command("register", "f.nii", "near.nii", "-o", "x", "--initial-transform=out", expect=2)
     assert "brings nothing of near.nii" in wrong.errors[0]
 
 
-def test_landmarks_are_pulled_with_the_moving_image(start):
-    field = FieldStart(Step.of_file("start.h5", 2, SELF, Context()), None)
-    guides = field.guiding(Landmarks(POINTS.T, transforms.moved(start, POINTS + 1).T))
+@pytest.mark.parametrize("flow", ["staged", "stationary"])
+def test_bounds_hold_for_the_whole_map_with_its_initial_deformation(start, flow):
+    options = {"initial_transform": "start.h5", "align": "none", "flow": flow}
+    first = parareg.register("f.nii", "m.nii", linear_only=True, **options).jacobian
+    free = parareg.register("f.nii", "m.nii", **options).jacobian
+    low, high = 0.9 * first.min(), 1.1 * first.max()
+    assert free.min() < low or free.max() > high
+    bounded = parareg.register("f.nii", "m.nii", jacobian_bounds=(low, high), **options)
+    assert bounded.summary["shortfall"] is None
+    assert low <= bounded.jacobian.min() <= bounded.jacobian.max() <= high
+    assert bounded.summary["match"]["after"] > bounded.summary["match"]["linear"]
+
+
+def test_an_incompressible_run_adds_no_volume_change_to_its_initial_deformation(start):
+    options = {"initial_transform": "start.h5", "align": "none"}
+    with pytest.warns(parareg.errors.PararegWarning, match="cannot undo it"):
+        result = parareg.register("f.nii", "m.nii", incompressible=True, **options)
+    volumes = np.linalg.det(np.moveaxis(result.deformation_gradient, (0, 1), (-2, -1)))
+    np.testing.assert_allclose(volumes, 1, atol=0.01)
+    assert result.summary["match"]["after"] > result.summary["match"]["linear"]
+
+
+def test_landmarks_are_warped_with_the_moving_image(start):
+    step = Step.of_file("start.h5", 2, SELF, Context())
+    initial = InitialDeformation(step.name, step.links, None, SELF)
+    guides = initial.warped_landmarks(Landmarks(POINTS.T, transforms.moved(start, POINTS + 1).T))
     np.testing.assert_allclose(guides.moving, guides.fixed + 1, atol=0.01)
 
 

@@ -58,12 +58,3 @@ LEAST_CONTRADICTION = 0.08  # of the image's longest side
 SUSPECTS = 8  # the worst pairs, of which each is left out in turn
 FLAT_POINTS = 0.15  # points whose thinnest spread is less than this of the widest fix no shear
 LANDMARK_SLACK = 1.5  # the images may make the landmarks' error this much larger, and a cell
-
-# The stationary flow's own stage, on spectral thumbnails.
-CELLS = {2: (24, 48, 96), 3: (14, 20, 32)}  # along the foreground: for the search, then to refine
-TURNS = {2: (20, 40, 60), 3: (25,)}  # degrees, each way in each plane; a fit finds the rest
-SEARCH_ITERATIONS = 8  # enough to rank the starts
-CLEARLY_BETTER = 0.97  # a search must beat the given start by this much: it does no harm
-BLUR = 0.7  # cells
-WINDOW = 2.5  # cells: wider than the deformation's, since details do not meet yet
-ASTRAY = 0.15  # radii; right answers of the two stages differ by up to 0.1

@@ -1,16 +1,14 @@
-"""The objective's weights, its preconditioner, repairs, and the search for βv."""
+"""The objective's weights, its preconditioner, and the search for βv."""
 
 from parareg.model.preconditioner import EdgeModel
 
-# Each metric's size relative to local correlation's, which scales the walls against it.
-METRIC_SCALE = {"lncc": 1.0, "ssd": 0.02, "mi": 1.0}
 HISTOGRAM_BINS = 24  # at the most
 # Resampled weights ring, and a few percent of a lesion's pull would still move it. The moving
 # weight gives up more of its rim, since the image goes on moving under it.
 LEAK, MOVING_LEAK = 0.3, 0.7
 WEIGHT_BLUR = 0.7  # cells: a sharper weight would ring as it is transported
-MOST_VOLUME_STIFFENING = 4.0  # on βw: even unlike images differ in their parts' volumes
-STRAIN_WALL_WEIGHT = 3.0  # a third of this leaves folds on brains
+MOST_VOLUME_STIFFNESS = 4.0  # on βw: even unlike images differ in their parts' volumes
+BARRIER_WEIGHT = 3.0  # a third of this leaves folds on brains
 
 # Paths spread an edge's hold along them, so the full tensor would be too stiff. Where there are
 # no edges, steps would be too bold without the damping.
@@ -20,15 +18,6 @@ SETTLED = 1e-4  # a relative decrease of the objective that is not worth another
 BOUNDS_WEIGHT = 10.0  # multipliers do the rest, so it need not spoil the conditioning
 MULTIPLIER_ROUNDS = 2  # on each level
 ROOMY_BOUNDS = 0.4  # bounds on log J that are nearer to 0 than this are tight
-
-# A repair stiffens the velocity where the map fell short, and tightens the bounds a little.
-MOST_REPAIRS = 12
-FIRST_REPAIR_ITERATIONS = 4
-FIRST_STIFFNESS, STIFFNESS_GROWTH = 0.3, 3.0
-RETREAT, FIRMING = 0.96, 1.2
-MARK_CELLS = 1.5  # the width of the mark around a voxel, in cells of the solve
-# Voxels this near to a fold, or to this share of a bound's logarithm, would cross it next.
-NEARLY_FOLDED, NEAR_BOUND = 0.05, 0.98
 
 BISECTIONS = 5  # finds βv to 3% of the last decade
 SMALLEST_BETA = 1e-8  # images that still keep the bound hardly need a map

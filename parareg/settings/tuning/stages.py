@@ -28,22 +28,16 @@ WORTH_REFINING, WORTH_REFINING_SHARE = 0.015, 0.1
 PLAIN_MISMATCH = {2: 0.23, 3: 0.018}
 MISMATCH_POWER = {2: 12, 3: 3}
 FOUND_SHARE = {2: 0.5, 3: 0.0}  # a slice can be bent to match noise, so what it found counts too
-TELLING_CELLS = 28  # on fewer, a slice's mismatch tells little, and so does any futility
+RELIABLE_CELLS = 28  # with fewer cells across, the statistics are too noisy to set the weights
 # They also grow where bending buys little: with the mismatch left per unit of the regulariser.
-PLAIN_FUTILITY, MOST_FOR_FUTILITY = {2: 3.5, 3: 1.9}, 12.0
+PLAIN_RATIO, MOST_FOR_RATIO = {2: 3.5, 3: 1.9}, 12.0
 # Two volumes of one kind always share their large shapes. Two sections may share hardly any.
-MOST_STIFFENING = {2: 3000.0, 3: 6.0}
+MOST_STIFFNESS = {2: 3000.0, 3: 6.0}
 # The levels of up to so many cells are solved again, if they were that much too soft.
 RESTART_CELLS, WORTH_RESTARTING = {2: 140, 3: 42}, 2.0
-STIFF_FOR_SNUG = 16.0  # a stiffer stage reaches further than a snug box's margins
+STIFFEST_IN_REGION = 16.0  # a stiffer stage reaches beyond the region's margins
 
-# A repair smooths the finest levels' stages over so many of their cells. Each further one goes
-# a level deeper, and smooths more widely.
-GENTLE_REPAIR = 0.35  # of that smoothing serves, where a map just misses its bounds
-REPAIR_LEVELS, REPAIR_CELLS, REPAIR_GROWTH = 2, 1.3, 1.15
-MARK_SIGMA, MASK_GAIN = 2.0, 1.5  # a lone mark's width in cells, and its weight in the mask
-
-WALL_REACH = 0.5  # the strain that a stage may add: further from the wall, that is left out
-LANDMARK_SPRING = 12.0  # all landmarks together, per unit of the foreground's box
+BARRIER_REACH = 0.5  # the strain that a stage may add: a barrier further off is left out
+LANDMARK_WEIGHT = 12.0  # all landmarks together, per unit of the foreground's box
 GAP_POINTS = 4000  # of the foreground, on which `velocity_gap` is measured
 FADE_SHARE, FADE_PER_DISPLACEMENT = 1 / 8, 3.0  # the latter keeps the fade's slope under ½

@@ -8,6 +8,7 @@ from parareg.results.result import Result
 from parareg.settings.request import Request
 from parareg.settings.tuning import batches as tuning
 from parareg.settings.tuning.grids import FEWEST_CELLS
+from parareg.solve.setup import Start
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array
 from parareg.workflows.batch.solving import changed
@@ -16,7 +17,7 @@ from parareg.workflows.start import Guess
 
 def start_from(mark: str, linear: Array, velocity: Placed | None = None) -> Guess:
     """`mark` says where the start is from."""
-    return Guess(linear, velocity, {"start": mark}, (velocity,) if velocity else ())
+    return Guess(linear, {"start": mark}, Start((velocity,) if velocity else (), velocity))
 
 
 def shortened(request: Request) -> Request:

@@ -75,7 +75,8 @@ def series(
     own = {"reference": named, "chain": bool(chain) or None}
     with Batch.opened("series", own, options, call) as batch:
         begun = batch.ledger.arguments
-        if batch.request["preset"] != "paper" and not begun.keys() & _WEIGHTS:
+        deforms = batch.request["preset"] != "paper" and not batch.request["linear_only"]
+        if deforms and not begun.keys() & _WEIGHTS:
             batch.request = changed(batch.request, stiffness=tuning.SERIES_STIFFNESS)
         if isinstance(begun.get("reference"), int):
             reference = begun["reference"]

@@ -1,4 +1,4 @@
-"""Landmarks as springs on the velocity: a term with an exact gradient, and no interpolation.
+"""The landmark penalty: a term of the objective with an exact gradient, and no interpolation.
 
 A point moves by about the velocity at the middle of its path. That velocity is an inner product
 with a narrow bump, so the term is quadratic.
@@ -14,7 +14,7 @@ from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 
 
-class Anchors:
+class LandmarkPenalty:
     """weight/2 Σ |v(pᵢ) − wᵢ|², for (d, n) `places` in a grid's indices and `wanted` velocities."""
 
     def __init__(self, grid: Grid, places: Array, wanted: Array, weight: float) -> None:
@@ -35,10 +35,10 @@ class Anchors:
         self._points, self._shares = np.concatenate(points), np.concatenate(shares)
         self._cells = tuple(np.concatenate(cells, axis=1))
 
-    def at(self, grid: Grid, velocity: Array) -> "_Stretched":
+    def at(self, grid: Grid, velocity: Array) -> "_LandmarkValue":
         """Evaluate the term. Collective."""
         gaps = self.read(velocity) - self.wanted
-        return _Stretched(self, gaps, self.weight / 2 * float(np.sum(gaps**2)))
+        return _LandmarkValue(self, gaps, self.weight / 2 * float(np.sum(gaps**2)))
 
     def read(self, velocity: Array) -> Array:
         """The velocity at the places. Collective."""
@@ -46,7 +46,7 @@ class Anchors:
         own = [np.bincount(self._points, v[self._cells] * self._shares, count) for v in velocity]
         return self.grid.reduce(own)
 
-    def add_pull(self, gaps: Array, force: Array) -> None:
+    def add_transpose(self, gaps: Array, force: Array) -> None:
         """Add the weight times the transpose of `read` to `force`."""
         scale = self.weight / self.grid.cell_volume
         for part, gap in zip(force, gaps, strict=True):
@@ -54,17 +54,17 @@ class Anchors:
 
 
 @dataclass
-class _Stretched:
-    anchors: Anchors
+class _LandmarkValue:
+    penalty: LandmarkPenalty
     gaps: Array
     value: float
     preconditioned: bool = True
 
     def add_force(self, force: Array) -> None:
-        self.anchors.add_pull(self.gaps, force)
+        self.penalty.add_transpose(self.gaps, force)
 
     def add_curvature(self, direction: Array, force: Array, *, exact: bool) -> None:
-        self.anchors.add_pull(self.anchors.read(direction), force)
+        self.penalty.add_transpose(self.penalty.read(direction), force)
 
     def mean_viscosity(self) -> Viscosity:
         return Viscosity()

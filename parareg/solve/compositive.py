@@ -1,0 +1,273 @@
+"""The compositive update of `--flow staged`: Y ← Y ∘ y, for the map y of each stage's velocity.
+
+Every stage starts at rest, from the moving images as the earlier stages have warped them. Its
+velocity stays small, and so needs few time steps. Composing small flows is the update of the
+diffeomorphic demons (Vercauteren et al., 2009). Here the regulariser acts on the sum of all
+velocities, so that many stages are no softer than one. Everything here is collective.
+"""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from parareg.analysis import matrices
+from parareg.analysis.chain import Chain, chained
+from parareg.analysis.strain import logarithmic_strain
+from parareg.io.placed import Placed
+from parareg.model.objective import Objective, Past
+from parareg.model.penalties import Penalty
+from parareg.model.preconditioner import EdgeTensor
+from parareg.model.track import Channel
+from parareg.prepare.pyramid import PyramidLevel
+from parareg.prepare.region import Region
+from parareg.prepare.sampling import SampledPair
+from parareg.settings.presets import SOBOLEV_ORDERS
+from parareg.settings.tuning import stages as tuning
+from parareg.solve import repair
+from parareg.solve.deformation import Deformation, Velocity, modes_of_stored
+from parareg.solve.level import Level, joint_weight
+from parareg.solve.optimise import Limits, Statistics
+from parareg.solve.schedule import Schedule, StageStatistics
+from parareg.solve.setup import Setup
+from parareg.solve.stage import Stage
+from parareg.solve.state import Progress, Unknowns
+from parareg.spectral.band import Band
+from parareg.spectral.field import Field
+from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array
+from parareg.spectral.resample import resample_modes
+from parareg.spectral.sampler import Sampler
+
+
+class Composition:
+    """Velocities, with their composed map Y and the modes of their sum V on one padded grid."""
+
+    def __init__(self, velocities: Sequence[Velocity], grid: Grid) -> None:
+        self.velocities, self.grid = list(velocities), grid
+        self.chain, self.total = chained(velocities, grid), grid.zero_modes(grid.ndim)
+        for own, values in velocities:
+            modes = Field(own.mode_layout, own.forward(values))
+            self.total += resample_modes(modes, own.shape, grid)
+
+    def append(self, values: Array, modes: Array) -> None:
+        """Add a velocity on the current grid, which is given with its modes."""
+        self.velocities.append(Velocity(self.grid, values))
+        self.chain = self.chain.after(values)
+        self.total += modes
+
+    def refine(self, finer: Grid) -> None:
+        """Go on to a finer grid."""
+        coarse, self.grid = self.grid, finer
+        self.chain = self.chain.on(finer)
+        self.total = resample_modes(Field(coarse.mode_layout, self.total), coarse.shape, finer)
+
+
+class CompositiveUpdate:
+    """The `UpdateRule` that adds each stage's velocity to a composition."""
+
+    def __init__(self, setup: Setup, progress: Progress) -> None:
+        self._setup, self._progress, start = setup, progress, setup.start
+        self._schedule, self._saved = Schedule(setup.pyramid.levels, setup.settings), start.saved
+        self._statistics: list[StageStatistics] = []
+        if saved := start.saved:
+            self._statistics = [StageStatistics(**each) for each in saved.state["statistics"]]
+            grids = (setup.grid(tuple(shape)) for shape in saved.state["stages"])
+            velocities = [
+                Velocity(grid, saved.field(f"optimizer/stage_{i}", grid.layout).values)
+                for i, grid in enumerate(grids)
+            ]
+        else:
+            velocities = [self._taken_over(stored) for stored in start.stages]
+            if setup.settings.adapts:
+                progress.stage = replace(progress.stage, stiffness=start.stiffness)
+        # A solve that starts again keeps only the velocities that it was given.
+        self._given: int = saved.state["given_stages"] if saved else len(velocities)
+        self._composition = Composition(velocities, self._padded_grid(progress.stage))
+
+    def level_of(self, stage: Stage) -> PyramidLevel:
+        """The pyramid level on which a stage is solved."""
+        return self._schedule.level_of(stage)
+
+    def enter(self, region: Region, pairs: Sequence[SampledPair]) -> tuple[Level, Unknowns]:
+        """Refine the composition. The new velocity is at rest, unless a checkpoint holds it."""
+        settings, grid = self._setup.settings, region.grid
+        if region.padded is not self._composition.grid:
+            self._composition.refine(region.padded)
+        weights = [
+            joint_weight(_cropped(region, pair.fixed_weight), _cropped(region, pair.moving_weight))
+            for pair in pairs
+        ]
+        coarseness = self._schedule.coarseness(self._progress.stage.level)
+        level = Level(region, pairs, weights, settings, coarseness, self._setup.storage(region))
+        smooth = settings.regularizer in tuning.BANDED and not settings.constants.as_given
+        band = Band(grid, tuning.BAND) if smooth else None
+        saved, self._saved = self._saved, None
+        if saved:
+            return level, Unknowns.restored(saved, grid, band)
+        return level, Unknowns(grid.zero_modes(grid.ndim), band)
+
+    def objective(self, level: Level, unknowns: Unknowns) -> Objective:
+        """J for a velocity that follows the composition."""
+        setup, stage, chain = self._setup, self._progress.stage, self._composition.chain
+        penalties = level.penalties(stage, unknowns)
+        if "bounds" in penalties and setup.start.deformation:
+            spent = self._initial_log_jacobian(level.region)
+            penalties["bounds"] = penalties["bounds"].offset_by(-spent[None])
+        objective = level.objective(self._progress, setup.landmarks(level.region, chain))
+        if chain.links:
+            objective.channels, displacement = _warped_channels(level, chain)
+            objective.past = self._past(level)
+            penalties = self._offset(penalties, level.region, displacement)
+        objective.penalties = {**objective.penalties, **penalties}
+        if objective.edge_model:
+            # A stage moves its images little, so their edges are found once, at its start.
+            is_quadratic = setup.settings.regularizer in SOBOLEV_ORDERS
+            edges = EdgeTensor(level.grid, tuning.EDGES if is_quadratic else objective.edge_model)
+            for moving, distance, share in objective.channels:
+                edges.add(list(level.grid.gradient(moving)), share * distance(moving).diagonal())
+            edges.finish()
+            objective.edges = edges
+        return objective
+
+    def limits(self, level: Level, unknowns: Unknowns) -> Limits:
+        """The schedule's share of iterations, unless the velocity grows too large."""
+        progress, schedule = self._progress, self._schedule
+        most = schedule.iteration_limit(progress.stage)
+        return Limits(min(1, most), most, lambda _: schedule.has_run_away(progress.time_steps))
+
+    def update(self, level: Level, unknowns: Unknowns, statistics: Statistics) -> Stage | None:
+        """Add the velocity to the composition, and leave the unknowns at rest."""
+        stage, region, composition = self._progress.stage, level.region, self._composition
+        with self._progress.timed():
+            unknowns.memory = []
+            if statistics.iterations:
+                values = region.embed(region.grid.backward(unknowns.modes))
+                modes = unknowns.modes if region.is_whole else region.padded.forward(values)
+                composition.append(values, modes)
+            unknowns.modes = np.zeros_like(unknowns.modes)
+            before, after = statistics.before, statistics.after
+            sums = before.total, after.total, statistics.regularization, before.main, after.main
+            means = (each / level.textured_volume for each in sums)
+            self._statistics.append(StageStatistics(stage.level + 1, stage.stiffness, *means))
+            following = self._schedule.next_stage(stage, self._statistics)
+            if following and following.level == following.round == 0:
+                given = composition.velocities[: self._given]
+                self._composition = Composition(given, self._padded_grid(following))
+                self._statistics = []
+        return following
+
+    def so_far(self, level: Level, unknowns: Unknowns) -> Deformation:
+        """The composition, followed by the unfinished stage."""
+        composition, region = self._composition, level.region
+        current = Velocity(region.padded, region.embed(region.grid.backward(unknowns.modes)))
+        chain = composition.chain.after(current.values)
+        return self._setup.deformation([*composition.velocities, current], region.padded, chain)
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Field]]:
+        """The finished stages and their statistics."""
+        velocities = self._composition.velocities
+        numbers = {
+            "given_stages": self._given,
+            "statistics": list(map(asdict, self._statistics)),
+            "stages": [velocity.grid.shape for velocity in velocities],
+        }
+        return numbers, {
+            f"optimizer/stage_{i}": Field(grid.layout, values)
+            for i, (grid, values) in enumerate(velocities)
+        }
+
+    def finish(self) -> tuple[Deformation, dict[str, Any]]:
+        """The composition, smoothed wherever its exported map falls short."""
+        setup, progress, composition = self._setup, self._progress, self._composition
+        self._composition = Composition([], setup.grid(setup.pyramid.levels[0].shape))  # frees V
+        deformation = setup.deformation(composition.velocities, composition.grid, composition.chain)
+        del composition
+        while setup.measured(deformation).velocities and (
+            stage := repair.next_repair(progress.stage, deformation, setup.settings)
+        ):
+            with progress.timed():
+                progress.stage = stage
+                deformation = repair.smoothed(deformation, stage.repairs, setup.settings)
+        return deformation, {"stages": list(map(asdict, self._statistics))}
+
+    def _padded_grid(self, stage: Stage) -> Grid:
+        return self._setup.grid(self._setup.pyramid.levels[stage.level].shape)
+
+    def _taken_over(self, stored: Placed) -> Velocity:
+        """An earlier result's velocity, on a grid of like cells over this domain."""
+        setup = self._setup
+        grid = setup.grid(setup.pyramid.shape_like(stored.geometry))
+        modes = modes_of_stored(stored, setup.pyramid.domain, grid)
+        return Velocity(
+            grid, grid.backward(grid.project(modes) if setup.settings.incompressible else modes)
+        )
+
+    def _initial_log_jacobian(self, region: Region) -> Array:
+        """That of the initial deformation, at the points to which the composition leads."""
+        setup, padded = self._setup, region.padded
+        assert setup.start.deformation
+        to_world = setup.aligned.linear @ setup.pyramid.domain.geometry(padded.shape).matrix
+        values = Field(padded.layout, setup.start.deformation.log_jacobian(padded, to_world))
+        sampler, chain = Sampler(values, periodic=True), self._composition.chain
+        return np.asarray(chain.warp([sampler], region.grid.layout, region.start)[0][0])
+
+    def _past(self, level: Level) -> Past:
+        """The quadratic regulariser's value and gradient at V."""
+        region, total = level.region, self._composition.total
+        gradient = level.sobolev(self._progress.stage, region.padded)(total)
+        energy = region.padded.mode_inner(total, gradient) / 2
+        if not region.is_whole:
+            gradient = region.grid.forward(region.crop(region.padded.backward(gradient)))
+            # The regulariser resists no shift, so a net force that the crop left would run away.
+            gradient *= region.grid.wavevector.any(axis=0)
+        return Past(energy, level.admissible(gradient))
+
+    def _offset(
+        self, penalties: dict[str, Penalty], region: Region, displacement: Array
+    ) -> dict[str, Penalty]:
+        """The penalties, each offset by what the earlier stages have spent of its measure.
+
+        A viscosity model acts on V + v, like the other regularisers. The barrier and the bounds
+        guard the map Y itself, whose strain can be far from that of V.
+        """
+        spent, padded, composition = {}, region.padded, self._composition
+        if "viscosity" in penalties:
+            rates = penalties["viscosity"].rates.of(padded, padded.backward(composition.total))
+            spent["viscosity"] = region.crop(rates)
+        if penalties.keys() - {"viscosity"}:
+            strain, volume = logarithmic_strain(region.grid, displacement)
+            if "bounds" in penalties and region.is_whole:
+                # On a coarse grid, central differences stray by more than tight bounds allow.
+                determinant = matrices.determinant(composition.chain.map_gradient())
+                volume = np.log(np.maximum(determinant, 1e-2))
+            np.negative(strain, out=strain)  # the map runs against its velocity
+            spent["bounds"] = -volume[None]
+            largest = region.grid.extent(np.einsum("i...,i...->...", strain, strain))[1] ** 0.5
+            if largest >= self._progress.stage.strain_limit - tuning.BARRIER_REACH:
+                spent["barrier"] = strain  # otherwise no stage could reach it, and it is left out
+        return {k: each.offset_by(spent[k]) for k, each in penalties.items() if k in spent}
+
+
+def _warped_channels(level: Level, chain: Chain) -> tuple[list[Channel], Array]:
+    """The moving images and their weights under the chain, and the chain's displacement."""
+    region, samplers = level.region, []
+    for pair in level.pairs:
+        samplers.append(Sampler.spline(region.padded, pair.moving))
+        if pair.moving_weight is not None:  # linear interpolation keeps a weight from ringing
+            samplers.append(Sampler(Field(region.padded.layout, pair.moving_weight), periodic=True))
+    warped, displacement = chain.warp(samplers, region.grid.layout, region.start)
+    channels, images = [], iter(warped)
+    for index, (pair, channel) in enumerate(zip(level.pairs, level.channels, strict=True)):
+        moving = level.smoothed(region.taper(next(images), pair.backgrounds[1]))
+        distance = channel.distance
+        if pair.moving_weight is not None:
+            weight = joint_weight(_cropped(region, pair.fixed_weight), region.taper(next(images)))
+            distance = level.distance(index, weight)
+        channels.append(Channel(moving, distance, channel.weight))
+    return channels, displacement
+
+
+def _cropped(region: Region, weight: Array | None) -> Array | None:
+    return None if weight is None else region.crop(weight)

@@ -1,0 +1,207 @@
+"""The deformation, and what users get of it: maps on their images' grids. All collective.
+
+The whole map takes a fixed point x to the moving point S(A(Y(x))). Y = y₁ ∘ y₂ ∘ … composes the
+flows of the velocities, A is the linear stage, and S is any initial deformation.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis import flow, matrices
+from parareg.analysis.chain import Chain, chained, distance_to_flow, with_bracket
+from parareg.analysis.composition import Link, backwards, followed_by, unmoved
+from parareg.analysis.creases import without_creases
+from parareg.analysis.jacobian import Regularity, regularity
+from parareg.analysis.mapping import Mapping
+from parareg.analysis.points import lattice, tabulate, transform
+from parareg.io.geometry import Geometry
+from parareg.io.placed import Placed
+from parareg.prepare.domain import Domain
+from parareg.settings.tuning import stages as tuning
+from parareg.solve.initial import InitialDeformation
+from parareg.spectral.field import Field
+from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array, extent, total
+from parareg.spectral.resample import resample
+from parareg.spectral.sampler import Sampler
+
+
+class Velocity(NamedTuple):
+    """A velocity on a grid over the padded domain."""
+
+    grid: Grid
+    values: Array
+
+
+class Exported(NamedTuple):
+    """The whole map on the fixed image's grid, with its Jacobian and any warnings."""
+
+    forward: Mapping
+    regularity: Regularity
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Deformation:
+    """The whole map. Its parts are computed when they are asked for."""
+
+    domain: Domain
+    linear: Array
+    initial: InitialDeformation | None
+    velocities: Sequence[Velocity]
+    grid: Grid  # the finest that the solve has reached
+    is_stationary: bool = False  # then there is one velocity, which may be large
+    known_chain: Chain | None = None
+
+    @cached_property
+    def chain(self) -> Chain:
+        """Y, on the indices of `grid`."""
+        return self.known_chain or chained(self.velocities, self.grid, precise=self.is_stationary)
+
+    @cached_property
+    def exported(self) -> Exported:
+        """The map from the fixed image's grid to moving points."""
+        forward = self._own_forward()
+        if self.initial is None:
+            return Exported(forward, regularity(forward), [])
+        forward, measured, note = without_creases(followed_by(forward, self.initial.links)[0])
+        return Exported(forward, measured, [note] if note else [])
+
+    @property
+    def regularity(self) -> Regularity:
+        """That of the exported map."""
+        return self.exported.regularity
+
+    def inverse(self, moving: Geometry) -> tuple[Mapping, list[str]]:
+        """The map from the moving image's grid to fixed points, and any warnings."""
+        if self.initial is None:
+            return self._own_inverse(moving), []
+        own = self._own_inverse(self.domain.image)
+        links = [
+            *backwards(self.initial.links),
+            Link.known(own.linear, lambda: own, self._own_forward),
+        ]
+        inverse, missed = followed_by(unmoved(self.grid.comm, moving), links)
+        warning = f"{self.initial.name} could not be inverted at {missed} voxels; it may fold"
+        return inverse, [warning] if missed else []
+
+    def on_solve_grids(self) -> dict[str, Placed]:
+        """The velocities in millimetres along the grids' axes, and F in the same frame."""
+        return {
+            name: Placed(Field(grid.layout, block), self._geometry(grid))
+            for name, grid, block in self._stored()
+        }
+
+    def velocity_gap(self, foreground: Field) -> dict[str, float]:
+        """The distance in voxels between the chain and the flow of its nearest velocity."""
+        if len(self.velocities) < 2:
+            return {"mean": 0.0, "max": 0.0}
+        grid, layout = self.grid, foreground.layout
+        count = total(grid.comm, foreground.values)
+        stride = ceil((count / tuning.GAP_POINTS) ** (1 / grid.ndim))
+        kept = [np.flatnonzero(index % stride == 0) for index in layout.indices()]
+        places = np.nonzero(foreground.values[np.ix_(*kept)])
+        voxels = np.array([i[k][p] for i, k, p in zip(layout.indices(), kept, places, strict=True)])
+        to_voxels = inv(self.domain.image.matrix) @ self._geometry(grid).matrix
+        points = transform(inv(to_voxels), voxels.astype(float))
+        gaps = distance_to_flow(self.chain, self._nearest_velocity, points, to_voxels)
+        mean = total(grid.comm, gaps) / max(total(grid.comm, gaps.size), 1)
+        return {"mean": mean, "max": max(extent(grid.comm, gaps)[1], 0.0)}
+
+    def _own_forward(self) -> Mapping:
+        """A ∘ Y."""
+        box = self._geometry(self.grid).matrix
+        steps = inv(box), partial(self._faded, self.chain, 0), self.linear @ box
+        return Mapping.tabulated(self.grid.comm, self.domain.image, self.linear, steps)
+
+    def _own_inverse(self, geometry: Geometry) -> Mapping:
+        """Y⁻¹ ∘ A⁻¹, by the flows of the negated velocities in the reverse order."""
+        grid, box = self.grid, self._geometry(self.grid).matrix
+        back = chained(self.velocities, grid, inverse=True, precise=self.is_stationary)
+        steps = inv(self.linear @ box), partial(self._faded, back, 1), box
+        return Mapping.tabulated(grid.comm, geometry, inv(self.linear), steps)
+
+    def _stored(self) -> Iterator[tuple[str, Grid, Array]]:
+        grid, unit = self.grid, self.domain.unit
+        yield "deformation_gradient", grid, self._deformation_gradient()
+        yield "velocity", grid, self._nearest_velocity * unit
+        for index, each in enumerate(self.velocities or [Velocity(grid, grid.zeros(grid.ndim))]):
+            yield f"stages/{index:03d}", each.grid, each.values * unit
+
+    def _deformation_gradient(self) -> Array:
+        """F = (∇Y)⁻¹."""
+        grid = self.grid
+        if self.is_stationary:
+            half = flow.displacement_at(grid, self.velocities[0].values)
+            return flow.deformation_gradient(grid, half)
+        gradient = self.chain.map_gradient()
+        for rows in grid.layout.row_chunks():
+            gradient[:, :, rows] = matrices.inverse(gradient[:, :, rows])
+        return gradient
+
+    @cached_property
+    def _nearest_velocity(self) -> Array:
+        """One velocity whose flow approximates Y."""
+        last = self.grid
+        if not self.velocities:
+            return last.zeros(last.ndim)
+        grid, nearest = self.velocities[0]
+        for finer, velocity in self.velocities[1:]:
+            nearest = nearest if finer is grid else resample(nearest, grid, finer)
+            grid, nearest = finer, with_bracket(finer, nearest, velocity)
+        return nearest if grid is last else resample(nearest, grid, last)
+
+    def _geometry(self, grid: Grid) -> Geometry:
+        return self.domain.geometry(grid.shape)
+
+    def _faded(self, chain: Chain, corrections: int, points: Array) -> Array:
+        """The chain's map, fading out beyond the padded domain, since cutting it off would fold.
+
+        The fade belongs to the fixed point, which the inverse finds by a few `corrections`.
+        """
+        grid, listed = chain.grid, points.reshape(len(points), points.size // len(points))
+        if not any(self.domain.margins):
+            return chain(points)
+        start = listed.astype(np.float32)
+        chain(listed)
+        sizes, beyond = np.c_[list(grid.shape)], np.zeros(start.shape[1], bool)
+        for ends in (start, listed)[: 1 + bool(corrections)]:
+            for index, size in zip(ends, grid.shape, strict=True):
+                if index.size and (index.min() < -0.5 or index.max() > size - 0.5):
+                    beyond |= (index < -0.5) | (index > size - 0.5)
+        rim = np.flatnonzero(beyond)
+        start = start.take(rim, axis=1)
+        width = max(
+            tuning.FADE_SHARE * max(grid.lengths), tuning.FADE_PER_DISPLACEMENT * self.chain.reach
+        )
+        cells = np.c_[list(width / np.array(grid.spacing))].astype(np.float32)
+        half = (sizes / 2).astype(np.float32)
+        step, end = listed.take(rim, axis=1).astype(np.float32) - start, start
+        for _ in range(1 + corrections):
+            t = np.clip((np.abs(end + 0.5 - half) - half) / cells, 0, 1)
+            lost = step * (1 - np.prod(1 - t * t * (3 - 2 * t), axis=0))
+            end = start + step - lost
+        for index, part in zip(listed, lost, strict=True):
+            index[rim] -= part
+        return points
+
+
+def modes_of_stored(velocity: Placed, domain: Domain, grid: Grid) -> Array:
+    """The modes on `grid` of a stored velocity, whose domain and axes may be other ones."""
+    stored, own = velocity.geometry, domain.geometry(grid.shape)
+    sample = Sampler(velocity.field, "cubic", periodic=True)
+    to_own_axes = inv(own.matrix[:-1, :-1] / own.spacing) @ (
+        stored.matrix[:-1, :-1] / stored.spacing
+    )
+
+    def at(rows: slice) -> Array:
+        indices = lattice(grid.layout, inv(stored.matrix) @ own.matrix, rows)
+        return np.tensordot(to_own_axes / domain.unit, sample(indices), 1)
+
+    return grid.forward(tabulate(grid.layout, at, grid.dtype, (grid.ndim,)).values)

@@ -1,0 +1,76 @@
+"""The schedules of both flows, on made-up statistics and with no images."""
+
+from dataclasses import replace
+
+import pytest
+
+from parareg.prepare.pyramid import PyramidLevel
+from parareg.settings.options import choose
+from parareg.settings.request import Request
+from parareg.solve import stationary
+from parareg.solve.beta_search import Trial, next_beta
+from parareg.solve.schedule import Schedule, StageStatistics
+from parareg.solve.stage import first_stage
+
+CELLS = (20, 30, 45, 68, 102, 153)
+
+
+def schedule_of(**options):
+    levels = [PyramidLevel.whole((cells,) * 3, cells) for cells in CELLS]
+    return Schedule(levels, choose(Request.of(options), 3))
+
+
+def walk(schedule, kept, first=0.01):
+    """The stages of a solve in which each keeps this share of its level's mismatch."""
+    stage, stages, finished = first_stage(schedule.settings), [], []
+    while stage:
+        before = first * kept**stage.round
+        finished.append(StageStatistics(stage.level + 1, stage.stiffness, before, kept * before, 1))
+        stages.append(stage)
+        stage = schedule.next_stage(stage, finished)
+    return stages
+
+
+def test_a_level_gets_more_stages_only_while_they_lower_the_mismatch():
+    idle, busy = (walk(schedule_of(levels=6), kept) for kept in (0.99, 0.5))
+    assert [(each.level, each.round) for each in idle] == [(level, 0) for level in range(6)]
+    assert [each.round for each in busy if each.level == 0] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("most", [0, 3, 5, 12, 40])
+def test_no_level_takes_more_than_the_iterations_that_were_given(most):
+    schedule = schedule_of(max_iterations=most, levels=6)
+    stages = walk(schedule, 0.5)
+    spent = [sum(schedule.iteration_limit(s) for s in stages if s.level == i) for i in range(6)]
+    assert spent[0] == most
+    assert spent == sorted(spent, reverse=True)
+
+
+def test_refinement_ends_where_a_fine_level_gains_little_unless_it_was_asked_for():
+    assert walk(schedule_of(), 0.99)[-1].level < 5
+    assert walk(schedule_of(resolution=1), 0.99)[-1].level == 5
+
+
+def test_bounds_get_a_second_stage_on_each_level_for_their_multipliers():
+    stages = walk(schedule_of(jacobian_bounds=(0.5, 2), levels=6), 0.99)
+    assert [each.round for each in stages] == [0, 1] * 6
+
+
+def test_a_stationary_solve_visits_each_level_once_and_repairs_briefly():
+    settings = choose(Request.of({"flow": "stationary"}), 3)
+    stage, levels = first_stage(settings), []
+    while stage:
+        levels.append(stage.level)
+        stage = stationary.next_planned(stage, 3)
+    assert levels == [0, 1, 2]
+    repair = replace(first_stage(settings), repairs=1)
+    assert 0 < stationary.iteration_limit(repair, settings) < settings.max_iterations
+
+
+def test_the_search_for_beta_descends_by_decades_and_then_bisects():
+    trials, beta = [], 1.0
+    while beta:
+        trials.append(Trial(beta, 0, beta > 0.0037, 0, 0))
+        beta = next_beta(trials)
+    assert [each.beta_v for each in trials[:4]] == pytest.approx([1, 0.1, 0.01, 0.001])
+    assert min(each.beta_v for each in trials if each.met_bound) == pytest.approx(0.0037, abs=3e-4)
