@@ -120,7 +120,7 @@ def squeezed(shape: Shape) -> Shape:
 def placed_in_volume(shape: Shape, placement: Array, header: dict[str, Any] | None) -> Geometry:
     """The geometry of up to three axes that a 4x4 LPS matrix places.
 
-    A single slice becomes 2D. Its world is that of the nearest of the three main planes, turned
+    A single slice becomes 2D. Its world is that of the nearest of the three main planes, rotated
     into the slice: x and y for an axial one, as in ITK.
     """
     kept = [axis for axis, size in enumerate(shape) if size != 1]

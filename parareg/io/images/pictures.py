@@ -28,7 +28,7 @@ from parareg.spectral.field import Box, Field, Shape, of_each_component
 from parareg.spectral.ranks import Array
 
 ORIENTATION_TAG = 274
-TURNED = (5, 6, 7, 8)  # the EXIF orientations that swap rows and columns
+TRANSPOSED = (5, 6, 7, 8)  # the EXIF orientations that swap rows and columns
 _SHOWN_AS_RGB = ("P", "PA", "CMYK", "YCbCr", "LAB", "HSV")
 _PNG_DEPTH = 24  # where a PNG file has its bits per sample; its colour type follows
 _PNG_SAMPLES = {2: 3, 4: 2, 6: 4}  # by colour type
@@ -73,9 +73,9 @@ def open_source(path: Path, wanted: Wanted) -> Source:
         check_holds(path, prod(picture.size))
         if picture.format in ("PNG", "GIF", "WEBP") and getattr(picture, "n_frames", 1) > 1:
             raise InputError(f"{path} is an animation; save one frame of it")
-        # Pillow turns a TIFF itself.
+        # Pillow rotates a TIFF itself.
         way = 1 if picture.format == "TIFF" else picture.getexif().get(ORIENTATION_TAG, 1)
-        shape = picture.size if way in TURNED else picture.size[::-1]
+        shape = picture.size if way in TRANSPOSED else picture.size[::-1]
         samples, kind = _sample_count(picture, labels=wanted.labels), picture.format
     with path.open("rb") as file:
         bits, colours = file.read(_PNG_DEPTH + 2)[-2:] if kind == "PNG" else (8, 0)
@@ -112,7 +112,7 @@ def of_pillow(name: str, picture: Image.Image, wanted: Wanted) -> Source:
 
 def upright(values: Array, orientation: Any) -> Array:
     """Stored rows and columns, on the last two axes, as EXIF's and TIFF's tag says to show them."""
-    if orientation in TURNED:
+    if orientation in TRANSPOSED:
         values = values.swapaxes(-1, -2)
     down, across = (-1 if orientation in ways else 1 for ways in ((3, 4, 7, 8), (2, 3, 6, 7)))
     return values[..., ::down, ::across]

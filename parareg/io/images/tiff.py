@@ -84,7 +84,7 @@ def open_source(path: Path, wanted: Wanted, **flags: Any) -> Source:
         samples, is_first = _sample_names(key), key.offset == tiff.pages.first.offset
     frames, channels, planes = stack.pages.shape
     depth = planes * stack.depth
-    axes = "Z" * (depth > 1) + ("XY" if way in pictures.TURNED else "YX")
+    axes = "Z" * (depth > 1) + ("XY" if way in pictures.TRANSPOSED else "YX")
     sides = {"Z": depth, "Y": key.imagelength, "X": key.imagewidth}
     geometry = plain_geometry(path, tuple(sides[a] for a in axes), wanted.spacing, picture=True)
     kept = [axis for axis in axes if sides[axis] > 1]

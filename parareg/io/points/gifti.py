@@ -26,7 +26,7 @@ def read(path: Path, ndim: int) -> PointSet:
     if len(arrays) != 1 or arrays[0].data.shape[1:] != (3,):
         raise InputError(
             f"{path} holds {len(arrays)} sets of 3D vertices; give a .surf.gii file with one. "
-            "Values on a surface stay with their vertices, and need no carrying"
+            "Values on a surface stay with their vertices, and need no warping"
         )
     (array,) = arrays
     vertices, system = array.data, array.coordsys

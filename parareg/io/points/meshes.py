@@ -48,7 +48,7 @@ def read(path: Path, ndim: int) -> PointSet:
         found.points = moved.astype(found.points.dtype if found.points.dtype.kind == "f" else float)
         with TemporaryDirectory() as folder, _quietly():
             try:
-                module.write(str(draft := Path(folder, f"mesh{suffix}")), found, **style)
+                module.write(str(temporary := Path(folder, f"mesh{suffix}")), found, **style)
             except OSError:
                 raise
             except Exception as error:
@@ -56,7 +56,7 @@ def read(path: Path, ndim: int) -> PointSet:
                     f"meshio cannot write back what it read from {path} ({error}); "
                     "export it again, or as .vtk or .ply"
                 ) from error
-            written = draft.read_bytes()
+            written = temporary.read_bytes()
         if not SPACE.search(title):
             return written
         return title + written[_STL_HEADER if style["binary"] else written.index(b"\n") :]
