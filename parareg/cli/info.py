@@ -60,10 +60,8 @@ def _image(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if found["registered_shape"] != found["shape"]:
         yield "Registered", f"at {sized(found['registered_shape'])}, unless --resolution is given"
     if found["frames"] > 1:
-        yield (
-            "Frames",
-            f"{found['frames']}, {found['frame_seconds']:g} s apart; values are the first's",
-        )
+        apart = f", {found['frame_seconds']:g} s apart" if found["frame_seconds"] else ""
+        yield "Frames", f"{found['frames']}{apart}; values are the first's"
     if names := found["channels"]:
         matched = f"their {'mean' if is_averaged(names) else 'luminance'} is matched, or --channel"
         use = "choose one with --channel" if found["needs_channel"] else matched

@@ -97,7 +97,7 @@ def write_series(
     frames: Iterable[Field],
     count: int,
     geometry: Geometry,
-    frame_seconds: float = 1.0,
+    frame_seconds: float | None = None,
     legend: Legend = _GREY,
 ) -> None:
     """Write `count` frames, holding one at a time. `legend` says what their components are."""
@@ -121,7 +121,7 @@ def write_pieces(
     geometry: Geometry,
     dtype: np.dtype[Any],
     legend: Legend,
-    frame_seconds: float,
+    frame_seconds: float | None,
 ) -> None:
     """Write `count` frames that are too large to hold, a box at a time."""
     output = Output(*split_dataset(name), comm, geometry, dtype, count, frame_seconds, legend)
@@ -146,6 +146,9 @@ def _require_room(
 def _type_for(path: Path, found: Format, field: Field) -> np.dtype[Any]:
     """The field's own type, or else the narrowest of the format's types that holds its values."""
     own, types = field.values.dtype, [np.dtype(each) for each in found.types]
+    if own.kind == "c" and not found.complex:
+        suffixes = written_suffixes(lambda each: each.complex)
+        raise InputError(f"{path} cannot hold complex values; write one of {suffixes}")
     if not types or own in types:
         return own
     if own.kind == "f" and np.float32 in types:
@@ -156,7 +159,7 @@ def _type_for(path: Path, found: Format, field: Field) -> np.dtype[Any]:
 
 
 def _fitting(path: Path, field: Field, dtype: np.dtype[Any]) -> Field:
-    if field.values.dtype.kind + dtype.kind != "ff" and not _fits(field, dtype):
+    if field.values.dtype.kind + dtype.kind not in ("ff", "cc") and not _fits(field, dtype):
         low, high = extent(field.layout.comm, field.values)
         raise InputError(
             f"{path} cannot hold {field.values.dtype} values from {low:g} to {high:g} unchanged; "

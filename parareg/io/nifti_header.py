@@ -13,6 +13,7 @@ from parareg.io.geometry import (
     nearest_orthogonal,
     placed_in_volume,
 )
+from parareg.io.source import Legend
 from parareg.spectral.field import Shape
 from parareg.spectral.ranks import Array
 
@@ -22,7 +23,7 @@ PLACING_FIELDS = (
 )  # fmt: skip
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # per metre and micron, by their unit codes
 _IN_MILLIMETRES, _IN_SECONDS = 2, 8
-_ITK_SHEAR, _SLIGHT_SHEAR = 1e-4, 0.05
+_ITK_SHEAR, _NOTICEABLE_SHEAR, _SLIGHT_SHEAR = 1e-4, 2e-3, 0.05
 
 
 def geometry_of(name: object, header: Any, shape: Shape, warnings: list[str]) -> Geometry:
@@ -60,9 +61,10 @@ def header_for(
     geometry: Geometry,
     dtype: np.dtype[Any],
     frames: int = 1,
-    frame_seconds: float = 1.0,
+    frame_seconds: float | None = None,
     *,
     vectors: bool = False,
+    legend: Legend | None = None,
 ) -> bytes:
     """The NIfTI-1 header of an image, a series or a vector field on a grid."""
     if geometry.header:
@@ -79,9 +81,11 @@ def header_for(
         shape = (*volume, 1, geometry.ndim)
         header["intent_code"] = fields.VECTOR_INTENT  # ITK reads these as LPS, and converts nothing
     elif frames > 1:
-        shape = (*volume, frames)
-        header["pixdim"][4] = frame_seconds
-        header["xyzt_units"] = header["xyzt_units"] & 7 | _IN_SECONDS
+        shape = (*volume, 1, frames) if legend and legend.dialect == "afni" else (*volume, frames)
+        step, unit = (frame_seconds, _IN_SECONDS) if frame_seconds else (0, 0)
+        if legend and legend.nifti_step:
+            step, unit = legend.nifti_step
+        header["pixdim"][4], header["xyzt_units"] = step, header["xyzt_units"] & 7 | unit
     header["dim"] = [len(shape), *shape, *[1] * (7 - len(shape))]
     header["datatype"] = next(code for code, own in fields.TYPES.items() if np.dtype(own) == dtype)
     header["bitpix"], header["vox_offset"] = 8 * dtype.itemsize, fields.NIFTI_1 + 4
@@ -140,6 +144,8 @@ def _chosen_form(
     if not np.allclose(lengths[~unused], spacing[~unused], rtol=1e-3 + shear):
         warnings.append(f"the pixdim and sform of {name} disagree; like ITK, we take the pixdim")
     sform[:3, :3] = nearest_orthogonal(directions) * spacing
+    if shear > _NOTICEABLE_SHEAR:
+        warnings.append(f"the sform of {name} is sheared; like ITK, we take the nearest rotation")
     if shear > _ITK_SHEAR:
         fields.set_qform(placing, sform)
     return sform

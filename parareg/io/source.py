@@ -36,8 +36,13 @@ class Legend:
     channels: tuple[str, ...] = ()
     samples: tuple[str, ...] = ()
     labels: bool = False
-    dialect: str = ""  # of its format: "imagej" or "ome" for TIFF, the version for OME-Zarr
+    # The variant of its format: "imagej" or "ome" for TIFF, "afni" for NIfTI with maps on the fifth
+    # axis, and the version for OME-Zarr.
+    dialect: str = ""
     axes: str = ""  # of an OME-Zarr, with those of length 1
+    # The step along a NIfTI file's fourth axis with its unit's code, which need not be one of time.
+    nifti_step: tuple[float, int] | None = None
+    segments: tuple[tuple[str, str], ...] = ()  # the keys and values that describe them to Slicer
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -68,7 +73,7 @@ class Source:
     blocks: Callable[[Box, Sequence[int]], Iterator[Array]]
     frames: int = 1
     slab_axis: int | None = None
-    frame_seconds: float = 1.0
+    frame_seconds: float | None = None  # None if the source does not state it
     warnings: list[str] = field(default_factory=list)
     legend: Legend = Legend()
     format: str = ""

@@ -1,6 +1,7 @@
 """Units of length and time, by the names that image files give them."""
 
 from fractions import Fraction
+from typing import Any
 
 _PREFIXES = {
     "": ("", 0), "kilo": ("k", 3), "hecto": ("h", 2), "deci": ("d", -1), "centi": ("c", -2),
@@ -40,6 +41,20 @@ def symbol(name: str) -> str:
 def seconds(name: object) -> float | None:
     """The size of a unit of time."""
     return _TIMES[unit][1] if (unit := _named(name, _TIMES)) else None
+
+
+def frame_interval(step: Any, unit: object = None) -> float | None:
+    """The seconds between frames that a file states; None if it states none, or no time.
+
+    A step with no unit counts seconds, as ITK and FSL take it. A bare 1 is only what writers put
+    there when they do not know.
+    """
+    try:
+        number = abs(float(step))
+    except (TypeError, ValueError):
+        return None
+    size = seconds(unit) if unit else None if number == 1 else 1.0
+    return number * size if size and 0 < number < 1e30 else None
 
 
 def _named(name: object, units: dict[str, tuple[str, float]]) -> str | None:

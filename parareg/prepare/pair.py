@@ -9,7 +9,7 @@ from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.images.parts import described, is_averaged
-from parareg.io.images.placing import extent_of
+from parareg.io.images.placing import check_proportions, extent_of
 from parareg.prepare.notes import Notes
 from parareg.prepare.worlds import extent_ratio, in_one_world
 from parareg.settings.request import Request
@@ -60,6 +60,8 @@ class Pair:
             for message in image.source.warnings:
                 notes.warn(message)
         first, second = in_one_world(first, second, notes)
+        for image in (first, second):
+            check_proportions(image.name, image.geometry.finest)
         if extent_ratio(first.geometry, second.geometry) > tuning.SUSPICIOUS_EXTENT_RATIO:
             notes.warn(
                 f"the images' extents differ several times over: {first.name} spans "

@@ -31,7 +31,7 @@ def fast_size(least: int) -> int:
 
 def smooth_size(least: int) -> int:
     """The smallest even size from `least` up with no prime factor above 7: fast enough once."""
-    return next(n for n in count(least + least % 2, 2) if pow(210, 30, n) == 0)
+    return next(n for n in count(max(least + least % 2, 2), 2) if pow(210, 30, n) == 0)
 
 
 def nearest_fast_size(size: float) -> int:

@@ -1,4 +1,4 @@
-"""Arrays that carry no orientation: in memory, lazy, or in a .npy file."""
+"""Arrays that have no orientation: in memory, lazy, or in a .npy file."""
 
 import io
 from collections.abc import Callable, Iterator, Sequence
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.geometry import Geometry, squeezed
+from parareg.io.geometry import squeezed
 from parareg.io.hdf5 import read_block
-from parareg.io.images.handler import RawHandler
+from parareg.io.images.handler import Output, RawHandler
 from parareg.io.source import RGB, Legend, Source, Wanted, numbered, plain_geometry, sized
 from parareg.spectral.field import Box, Shape
 from parareg.spectral.ranks import Array
@@ -30,13 +30,12 @@ class Npy(RawHandler):
                 raise InputError(f"{path} is not a .npy file; save it again with numpy.save")
         return sliced(path, lambda: nullcontext(np.load(path, mmap_mode="r")), wanted)
 
-    def header(
-        self, geometry: Geometry, dtype: np.dtype[Any], frames: int, frame_seconds: float
-    ) -> bytes:
+    def header(self, output: Output) -> bytes:
         """The bytes that come before values in Fortran order."""
-        shape = geometry.shape if frames == 1 else (*(*geometry.shape, 1)[:3], frames)
+        shape = output.geometry.shape
+        shape = shape if output.frames == 1 else (*(*shape, 1)[:3], output.frames)
         header = io.BytesIO()
-        described = {"descr": dtype.str, "fortran_order": True, "shape": shape}
+        described = {"descr": output.dtype.str, "fortran_order": True, "shape": shape}
         np.lib.format.write_array_header_1_0(header, described)
         return header.getvalue()
 

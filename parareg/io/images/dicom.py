@@ -77,7 +77,7 @@ def open_series(name: Path, files: Sequence[Path], wanted: Wanted) -> Source:
         blocks,
         len(stack.slices),
         slab_axis=geometry.ndim - 1,
-        frame_seconds=(times[-1] - times[0]) / max(len(times) - 1, 1) or 1.0,
+        frame_seconds=(times[-1] - times[0]) / max(len(times) - 1, 1) or None,
         warnings=notes,
         legend=Legend(samples=samples),
         format=f"DICOM {_described([each for frame in stack.slices for each in frame])}",

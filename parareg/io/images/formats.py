@@ -34,6 +34,7 @@ class Format(NamedTuple):
     channels: Literal["no", "instead of frames", "yes"] = "no"
     samples: Literal["no", "colours", "yes"] = "no"
     types: tuple[str, ...] = ()  # from the narrowest, if it does not hold every type
+    complex: bool = False
     lossy: bool = False
     # Pictures are viewed in their own type, so their interpolated values are rounded back to it.
     rounds: Literal["nothing", "pictures", "everything"] = "nothing"
@@ -59,16 +60,17 @@ FORMATS = (
     Format(
         "NIfTI", ".nifti:Nifti", rb".{344}n[+i]1\0|.{4}n[+i]2\0",
         (*_NIFTI, ".hdr", ".img", ".hdr.gz", ".img.gz"), writes=_NIFTI,
-        series=True, channels="instead of frames",
+        series=True, channels="instead of frames", complex=True,
     ),
     Format(
         "TIFF", ".tiff:Tiff", rb"II[*+]\0|MM\0[*+]", _TIFF, writes=_TIFF,
         has_parts=True, series=True, channels="yes", samples="yes", rounds="pictures",
+        complex=True,
     ),
     Format(
         "OME-Zarr", ".ome_zarr:OmeZarr", None, (), writes=(".zarr",),
         marks=("zarr.json", ".zgroup", ".zarray"), has_parts=True, series=True, channels="yes",
-        samples="yes", rounds="everything", in_pieces=True,
+        samples="yes", rounds="everything", in_pieces=True, complex=True,
     ),
     Format(
         "PNG", ".pictures:Png", rb"\x89PNG", (".png",), writes=(".png",),
@@ -79,18 +81,24 @@ FORMATS = (
         volumes=False, samples="colours", types=("u1",), lossy=True, rounds="everything",
     ),
     Format("BMP", ".pictures:Picture", rb"BM.{4}\0{4}", (".bmp",)),
-    Format("NRRD", ".nrrd_meta:Nrrd", rb"NRRD000", (".nrrd", ".nhdr"), writes=(".nrrd",)),
+    Format(
+        "NRRD", ".nrrd_meta:Nrrd", rb"NRRD000", (".nrrd", ".nhdr"), writes=(".nrrd",),
+        channels="instead of frames",
+    ),
     Format(
         "MetaImage", ".nrrd_meta:MetaImage", rb"(ObjectType|NDims) *=", (".mha", ".mhd"),
         writes=(".mha",),
     ),
     Format(
         "NumPy", ".arrays:Npy", rb"\x93NUMPY", (".npy",), writes=(".npy",),
-        series=True, channels="instead of frames",
+        series=True, channels="instead of frames", complex=True,
     ),
-    Format("HDF5", ".datasets:Hdf5", rb"\x89HDF\r\n", _HDF5, writes=_HDF5, has_parts=True),
     Format(
-        "MGH", ".mgh:Mgh", rb"\0\0\0\x01(\0\0..){4}\0\0\0[\0-\x0a]", (".mgz", ".mgh"),
+        "HDF5", ".datasets:Hdf5", rb"\x89HDF\r\n", _HDF5, writes=_HDF5, has_parts=True,
+        complex=True,
+    ),
+    Format(
+        "MGH", ".mgh:Mgh", rb"\0..\x01(\0\0..){4}\0\0\0[\0-\x0a]", (".mgz", ".mgh"),
         writes=(".mgz",), series=True, channels="instead of frames", types=("u1", "i2", "i4", "f4"),
     ),
 )  # fmt: skip

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
 
@@ -30,7 +30,7 @@ class Output:
     geometry: Geometry
     dtype: np.dtype[Any]
     frames: int
-    frame_seconds: float
+    frame_seconds: float | None
     legend: Legend
 
 
@@ -62,25 +62,29 @@ class RawHandler(Handler):
     keeps_array_axes: ClassVar[bool] = False  # otherwise x is the fastest axis, as in ITK
 
     @abstractmethod
-    def header(
-        self, geometry: Geometry, dtype: np.dtype[Any], frames: int, frame_seconds: float
-    ) -> bytes:
+    def header(self, output: Output) -> bytes:
         """The bytes that come before the values."""
+
+    def footer(self, output: Output) -> bytes:
+        """The bytes that come after the values."""
+        return b""
 
     def write(self, output: Output, frames: Iterator[Field]) -> None:
         """Write the header, and stream the values after it."""
-        count, dtype = output.frames, output.dtype.newbyteorder(self.byte_order)
+        dtype = output.dtype.newbyteorder(self.byte_order)
+        stored = replace(output, geometry=output.geometry.as_exported, dtype=dtype)
         if output.legend.channels:
-            count = len(output.legend.channels)
+            stored = replace(stored, frames=len(output.legend.channels), frame_seconds=None)
             frames = (Field(frame.layout, channel) for frame in frames for channel in frame.values)
         write_stream(
             output.path,
             output.comm,
-            self.header(output.geometry.as_exported, dtype, count, output.frame_seconds),
+            self.header(stored),
             frames,
             dtype,
             compress=output.path.name.lower().endswith(self.gzipped),
             fortran_order=self.keeps_array_axes or not output.geometry.x_is_last,
+            footer=self.footer(stored),
         )
 
 

@@ -14,6 +14,7 @@ from parareg.io.geometry import Geometry
 from parareg.io.images import parts
 from parareg.io.images.coarser import serving
 from parareg.io.images.formats import open_path, split_dataset
+from parareg.io.images.shear import without_shear
 from parareg.io.source import Source, Wanted, reading
 from parareg.spectral import meter
 from parareg.spectral.field import Field, Layout
@@ -67,10 +68,11 @@ class Image:
         (field,) = self.frames(colour=colour)
         return field
 
-    def frames(self, *, colour: bool = False) -> Iterator[Field]:
+    def frames(self, *, colour: bool = False, phase: bool = False) -> Iterator[Field]:
         """Each frame in turn, in its stored type unless it is scaled. Collective.
 
-        Colours become grey. With `colour`, they or the channels are a component axis.
+        Colours become grey. With `colour`, they or the channels are a component axis. Complex
+        values become their magnitude, unless `phase` is set.
         """
         comm, source, shape = self.comm, self.source, self.geometry.shape
         channels = len(source.legend.channels)
@@ -89,7 +91,7 @@ class Image:
                         if channels
                         else next(blocks)
                     )
-                    block = plain(block, () if colour else source.legend.samples)
+                    block = plain(block, () if colour else source.legend.samples, phase=phase)
                     if frame == source.frames - 1:
                         next(blocks, None)  # lets the reader close its file
             # The files of a folder need not all have one type.
@@ -133,9 +135,14 @@ def open_image(
     return image
 
 
-def plain(block: Array, samples: tuple[str, ...] = ()) -> Array:
-    """Real numbers in the machine's byte order; the brightness, if `samples` names its colours."""
+def plain(block: Array, samples: tuple[str, ...] = (), *, phase: bool = False) -> Array:
+    """Numbers in the machine's byte order; the brightness, if `samples` names its colours.
+
+    They are real, unless `phase` is set.
+    """
     if block.dtype.kind == "c":
+        if phase and not samples:
+            return block.astype(f"c{min(block.dtype.itemsize, 16)}", copy=False)
         block = np.abs(block)
     kind, size = block.dtype.kind, block.dtype.itemsize
     dtype = "u1" if kind == "b" else f"f{min(max(size, 4), 8)}" if kind == "f" else f"{kind}{size}"
@@ -158,4 +165,4 @@ def _source_of(name: str, image: ImageLike, wanted: Wanted, *, is_path: bool) ->
     sides = np.linalg.svd(np.nan_to_num(matrix[:-1, :-1]), compute_uv=False)
     if not (np.abs(matrix).max() < _CELL_LIMITS[1] and sides.min() > _CELL_LIMITS[0]):
         raise InputError(f"{name} has a voxel size or a place that cannot be; correct its header")
-    return source
+    return without_shear(name, source, labels=wanted.labels)

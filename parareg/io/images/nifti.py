@@ -1,5 +1,7 @@
 """NIfTI and Analyze files."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from math import isfinite, prod
 from pathlib import Path
 from typing import Any
@@ -8,14 +10,20 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io import nifti_fields as fields
-from parareg.io.geometry import Geometry
-from parareg.io.images.handler import RawHandler
+from parareg.io.images.handler import Output, RawHandler
 from parareg.io.images.raw import raw_source, unpacking
 from parareg.io.nifti_header import geometry_of, header_for
-from parareg.io.source import Source, Wanted, check_shape
-from parareg.spectral.field import Shape
+from parareg.io.source import Source, Wanted, check_shape, numbered, sized
+from parareg.io.units import frame_interval
+from parareg.spectral.field import Box, Shape
+from parareg.spectral.ranks import Array
 
-_SECONDS = {16: 1e-3, 24: 1e-6}  # per millisecond and microsecond, by their unit codes
+_STEP_UNITS = {0: None, 8: "s", 16: "ms", 24: "us"}  # The other codes are for frequencies.
+_LAST_SCALAR_INTENT = 1003  # The codes up to this one mark statistics, estimates and labels.
+_VECTORS = "vectors, as a displacement field does"
+_INTENTS = {1004: "matrices", 1005: "tensors", 1006: _VECTORS, 1007: _VECTORS, 1010: "quaternions"}
+_FSL_INTENTS = range(2006, 2010)
+_AS_A_TRANSFORM = "give an image, or use it as a transform with parareg compose"
 
 
 class Nifti(RawHandler):
@@ -48,20 +56,42 @@ class Nifti(RawHandler):
         slope, intercept = (_finite(header.get(name, 0)) for name in ("scl_slope", "scl_inter"))
         dtype = np.dtype(fields.TYPES[header["datatype"]]).newbyteorder(order)
         scaling = (slope, intercept) if slope else (1, 0)
-        source = raw_source(data_path, geometry, dtype, offset, prod(shape[3:]), scaling)
-        source.warnings, source.frame_seconds = warnings, frame_seconds(header)
-        return source
+        frames, maps = (*shape, 1, 1, 1)[3:5]
+        source = raw_source(data_path, geometry, dtype, offset, frames * maps, scaling)
+        source.warnings = warnings
+        return with_further_axes(path, source, header, frames, maps)
 
-    def header(
-        self, geometry: Geometry, dtype: np.dtype[Any], frames: int, frame_seconds: float
-    ) -> bytes:
+    def header(self, output: Output) -> bytes:
         """The header of a single file."""
-        return header_for(geometry, dtype, frames, frame_seconds)
+        return header_for(
+            output.geometry, output.dtype, output.frames, output.frame_seconds, legend=output.legend
+        )
 
 
-def frame_seconds(header: Any) -> float:
-    """The time between the frames of a series."""
-    return _SECONDS.get(int(header.get("xyzt_units", 0)) & 56, 1.0) * _finite(header["pixdim"][4])
+def with_further_axes(name: object, source: Source, header: Any, frames: int, maps: int) -> Source:
+    """A source of `frames * maps` volumes, with the meaning of the fourth and the fifth axis.
+
+    The fifth holds separate maps, as AFNI's sub-bricks are, unless the intent binds them together.
+    """
+    intent = int(header.get("intent_code", 0))
+    if intent in _FSL_INTENTS:
+        raise InputError(f"{name} is a warp of FSL's, not an image; {_AS_A_TRANSFORM}")
+    if maps > 1 and (intent > _LAST_SCALAR_INTENT or source.legend.samples):
+        held = _INTENTS.get(intent, f"values of the intent {intent}")
+        advice = _AS_A_TRANSFORM if held == _VECTORS else "save each of their components as one"
+        raise InputError(f"{name} holds {held}, and is no scalar image; {advice}")
+    legend, stored = source.legend, source.blocks
+    step, unit = _finite(header["pixdim"][4]), int(header.get("xyzt_units", 0)) & 56
+    if frames > 1:
+        legend = replace(legend, nifti_step=(step, unit))
+    if maps > 1:
+        legend = replace(legend, channels=numbered(maps), dialect="afni" if frames == 1 else "")
+
+    def blocks(box: Box, volumes: Sequence[int]) -> Iterator[Array]:
+        return stored(box, [volume % maps * frames + volume // maps for volume in volumes])
+
+    seconds = frame_interval(step, _STEP_UNITS.get(unit, "no time")) if frames > 1 else None
+    return replace(source, blocks=blocks, frames=frames, frame_seconds=seconds, legend=legend)
 
 
 def _shape(path: Path, dim: list[int]) -> Shape:
@@ -69,9 +99,11 @@ def _shape(path: Path, dim: list[int]) -> Shape:
     if not 1 <= dim[0] <= 7:
         raise ValueError(f"it claims {dim[0]} axes")
     shape = (*dim[1:3], *(max(size, 1) for size in dim[3:]))[: dim[0]]
+    if prod(shape[5:]) != 1 or (prod(shape[:3]) == 1 < prod(shape[4:])):
+        raise InputError(
+            f"{path} has the axes {sized(shape)}, as spectra and CIFTI files do; give an image"
+        )
     check_shape(path, shape[:3])
-    if prod(shape[4:]) != 1:
-        raise InputError(f"{path} holds vectors, as a displacement field does; give an image")
     return shape
 
 

@@ -13,9 +13,10 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io.geometry import RAS_TO_LPS, Geometry
 from parareg.io.images.arrays import channel_axis_of, open_array
-from parareg.io.images.nifti import frame_seconds
+from parareg.io.images.nifti import with_further_axes
 from parareg.io.nifti_header import file_axes, geometry_at, geometry_of, header_for
 from parareg.io.source import Legend, Source, Wanted, colour_names, numbered
+from parareg.io.units import frame_interval
 from parareg.spectral.field import Box
 from parareg.spectral.ranks import Array
 
@@ -31,10 +32,12 @@ def open_object(name: str, given: Any, wanted: Wanted) -> Source:
             values = sys.modules["SimpleITK"].GetArrayViewFromImage(given).T
             placement = itk_placement(given.GetDirection(), given.GetSpacing(), given.GetOrigin())
             samples = given.GetNumberOfComponentsPerPixel()
-            return _placed(name, values, 0 if samples > 1 else None, placement, owner=given)
+            source = _placed(name, values, 0 if samples > 1 else None, placement, owner=given)
+            return replace(source, frame_seconds=itk_frame_seconds(given.GetSpacing()))
         case "ants" if hasattr(given, "direction"):
             placement = itk_placement(given.direction, given.spacing, given.origin)
-            return _placed(name, given.numpy(), -1 if given.components > 1 else None, placement)
+            source = _placed(name, given.numpy(), -1 if given.components > 1 else None, placement)
+            return replace(source, frame_seconds=itk_frame_seconds(given.spacing))
         case "PIL":
             from parareg.io.images.pictures import of_pillow
 
@@ -64,7 +67,7 @@ def keeps_channels(given: Any) -> bool:
 
 
 def like(
-    given: Any, frames: list[Array], geometry: Geometry, wanted: Wanted, seconds: float
+    given: Any, frames: list[Array], geometry: Geometry, wanted: Wanted, seconds: float | None
 ) -> Any:
     """Whole frames, each with any channels first, as the kind of object that was given."""
     library, has_channels = _library_of(given), frames[0].ndim > geometry.ndim
@@ -109,6 +112,11 @@ def itk_placement(direction: Any, spacing: Any, origin: Any) -> Array:
     return placement
 
 
+def itk_frame_seconds(spacing: Sequence[float]) -> float | None:
+    """The time between frames, which ITK keeps as the spacing of a fourth axis."""
+    return frame_interval(spacing[3]) if len(spacing) > 3 else None
+
+
 _LIBRARIES = ("nibabel", "SimpleITK", "ants")
 
 
@@ -145,16 +153,27 @@ def _of_nibabel(name: str, given: Any) -> Source:
         source.geometry = geometry_of(name, header, given.shape[:3], source.warnings)
     else:
         source.geometry = geometry_at(given.shape[:3], RAS_TO_LPS @ affine)
-    source.frame_seconds = frame_seconds(header) if is_nifti else 1.0
+    if "pixdim" in header:
+        source = with_further_axes(name, source, header, source.frames, 1)
+    elif "tr" in header:
+        source.frame_seconds = frame_interval(header["tr"], "ms")
     return replace(source, format="nibabel image", sized_by="its header")
 
 
-def _as_nibabel(given: Any, values: Array, geometry: Geometry, frames: int, seconds: float) -> Any:
+def _as_nibabel(
+    given: Any, values: Array, geometry: Geometry, frames: int, seconds: float | None
+) -> Any:
     nibabel = sys.modules["nibabel"]
     header = nibabel.Nifti1Header(header_for(geometry, values.dtype, frames, seconds)[:-4])
     if isinstance(given, nibabel.Nifti1Pair):
+        if frames > 1:
+            header["pixdim"][4] = given.header["pixdim"][4]
+            header["xyzt_units"] = header["xyzt_units"] & 7 | given.header["xyzt_units"] & 56
         return type(given).from_image(nibabel.Nifti1Image(values, header.get_best_affine(), header))
-    return type(given)(values, RAS_TO_LPS @ file_axes(geometry)[1])
+    made = type(given)(values, RAS_TO_LPS @ file_axes(geometry)[1])
+    if frames > 1 and len(steps := given.header.get_zooms()) > 3:
+        made.header.set_zooms((*made.header.get_zooms()[:3], steps[3]))
+    return made
 
 
 def _placed(

@@ -249,9 +249,7 @@ def _level(
         Geometry(shape, matrix, "microscopy", calibration=calibration),
         blocks,
         sizes.get("t", 1),
-        frame_seconds=1.0
-        if time is None
-        else float(scale[time]) * (units.seconds(axes[time].unit) or 1),
+        frame_seconds=None if time is None else units.frame_interval(scale[time], axes[time].unit),
         sized_by="--spacing" if is_given else "its OME metadata",
         in_pieces=True,
     )

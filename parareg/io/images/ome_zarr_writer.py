@@ -175,12 +175,13 @@ def _metadata(
     outer: list[str],
     factors: list[Array],
     legend: Legend,
-    frame_seconds: float,
+    frame_seconds: float | None,
     version: str,
     dtype: np.dtype[Any],
 ) -> dict[str, Any]:
     space = {"type": "space"} | ({"unit": grid.unit} if grid.unit else {})
-    kinds = {"t": {"type": "time", "unit": "second"}, "c": {"type": "channel"}}
+    time = {"type": "time"} | ({"unit": "second"} if frame_seconds else {})
+    kinds = {"t": time, "c": {"type": "channel"}}
     axes = [{"name": a} | kinds.get(a, space) for a in (*outer, *"zyx"[-len(grid.shape) :])]
     leading = [(frame_seconds or 1.0) if axis == "t" else 1.0 for axis in outer]
     datasets = []
@@ -202,7 +203,7 @@ def _metadata(
     }
     stated: dict[str, Any] = {"multiscales": [image]}
     if legend.names != numbered(len(legend.names)):
-        low, high = (0, 1) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        low, high = (0, 1) if dtype.kind in "fc" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
         window = {"min": low, "max": high, "start": low, "end": high}
         shown = [
             {"label": n, "color": _COLOURS.get(n, "FFFFFF"), "window": window} for n in legend.names

@@ -6,6 +6,8 @@ from parareg.errors import InputError
 from parareg.io import units
 from parareg.io.geometry import Geometry
 
+_THINNEST = 0.25  # the least extent of a grid that is registered, in its longest voxel sides
+
 
 def over(name: str, own: Geometry, grid: Geometry) -> tuple[Geometry, str | None]:
     """Where its header says, or else over `grid`; and a warning, if that is a guess."""
@@ -21,8 +23,8 @@ def over(name: str, own: Geometry, grid: Geometry) -> tuple[Geometry, str | None
             f"{name} fits the registered image only with x along its rows, and is taken so; "
             "other tools have x along the columns"
         )
-    turned = grid.matrix[:, [*range(grid.ndim)[::-1], -1]]
-    return _spanning(name, own, Geometry(grid.shape[::-1], turned, "picture"))
+    transposed = grid.matrix[:, [*range(grid.ndim)[::-1], -1]]
+    return _spanning(name, own, Geometry(grid.shape[::-1], transposed, "picture"))
 
 
 def millimetres_of(geometry: Geometry) -> tuple[float, ...] | None:
@@ -35,6 +37,17 @@ def millimetres_of(geometry: Geometry) -> tuple[float, ...] | None:
 def extent_of(geometry: Geometry) -> float:
     """The grid's longest side."""
     return float(max(np.multiply(geometry.shape, geometry.spacing)))
+
+
+def check_proportions(name: str, geometry: Geometry) -> None:
+    """Refuse a grid that is far thinner than one of its own voxels, as a wrong unit makes it."""
+    sides = geometry.spacing
+    if _THINNEST * max(sides) > min(np.multiply(geometry.shape, sides)):
+        raise InputError(
+            f"{name} has voxels of {' x '.join(f'{side:.3g}' for side in sides)}, so one of them "
+            "is far longer than the image is wide; give all sizes in one unit, in its header or "
+            "with --spacing"
+        )
 
 
 def _in_world_of(own: Geometry, grid: Geometry) -> Geometry:

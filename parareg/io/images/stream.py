@@ -28,6 +28,7 @@ def write_stream(
     *,
     compress: bool,
     fortran_order: bool = True,
+    footer: bytes = b"",
 ) -> None:
     """Write scalar `frames` as `dtype`. Rank 0 takes one rank's part at a time. Collective."""
     with atomic_write(path, comm) as temporary, ExitStack() as opened:
@@ -51,6 +52,8 @@ def write_stream(
             sink.add(pieces)
             for rank in range(1, comm.size):
                 sink.add(unbounded(comm).recv(source=rank, tag=_TAG))
+        if footer:
+            sink.add([_pack(np.frombuffer(footer, np.uint8), compress)])
         with agreed(comm), writing(path):
             sink.finish()
 

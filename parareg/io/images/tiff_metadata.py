@@ -19,7 +19,7 @@ class Metadata:
     unit: str = ""
     stated_by: str | None = None
     channels: tuple[str, ...] = ()
-    frame_seconds: float = 1.0
+    frame_seconds: float | None = None
     dialect: str = ""
 
 
@@ -49,12 +49,11 @@ def _ome(xml: str, index: int) -> Metadata:
         axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
         for axis in "XYZ"
     }
-    step = _positive(pixels.get("TimeIncrement")) or 1.0
     return Metadata(
         *_in_one_unit(sizes),
         "its OME metadata",
         tuple(each.get("Name") or "" for each in pixels.findall("{*}Channel")),
-        step * (units.seconds(pixels.get("TimeIncrementUnit", "s")) or 1.0),
+        units.frame_interval(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         "ome",
     )
 
@@ -71,12 +70,11 @@ def _imagej(notes: dict[str, Any], page: Any, channels: int, dialect: str) -> Me
     labels = notes.get("Labels")
     labels = list(map(str, labels)) if isinstance(labels, list | tuple) else []
     names = labels[:channels] if labels[:channels] * (len(labels) // channels) == labels else []
-    step = _positive(notes.get("finterval")) or 1.0
     return Metadata(
         *_in_one_unit(sizes if is_stated else {}),
         "its ImageJ metadata",
         tuple(names),
-        step * (units.seconds(notes.get("tunit", "s")) or 1.0),
+        units.frame_interval(notes.get("finterval"), notes.get("tunit", "s")),
         dialect,
     )
 

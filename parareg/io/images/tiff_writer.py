@@ -62,7 +62,7 @@ def _settings(
     dtype: np.dtype[Any],
     legend: Legend,
     voxel: Calibration | None,
-    frame_seconds: float,
+    frame_seconds: float | None,
 ) -> dict[str, Any]:
     """For tifffile: the source's dialect if it can hold the image, or else one that can."""
     axes = "".join(axis for axis, size in sizes.items() if size > 1)
@@ -88,12 +88,12 @@ def _settings(
     suits_ome = dtype.char in "bBhHiIfd" and not extras and (not unit or units.length_unit(unit))
     if suits_ome and (asks_ome or legend.dialect == "ome" or not suits_imagej):
         notes: dict[str, Any] = {"Channel": {"Name": names}} if names else {}
-        notes |= {"TimeIncrement": frame_seconds} if sizes["T"] > 1 and frame_seconds > 0 else {}
+        notes |= {"TimeIncrement": frame_seconds} if sizes["T"] > 1 and frame_seconds else {}
         for axis, step in steps.items():
             notes |= {f"PhysicalSize{axis}": step, f"PhysicalSize{axis}Unit": unit}
         return settings | {"ome": True, "metadata": {"axes": axes} | notes}
     notes = {"Labels": names * (sizes["T"] * sizes["Z"])} if names else {}
-    notes |= {"finterval": frame_seconds} if sizes["T"] > 1 else {}
+    notes |= {"finterval": frame_seconds} if sizes["T"] > 1 and frame_seconds else {}
     notes |= {"spacing": steps["Z"]} if "Z" in steps else {}
     if voxel:  # ImageJ's text is ASCII
         notes["unit"] = (

@@ -47,7 +47,7 @@ def write_still(frames: Frames, gists: list[Gist], batch: Batch) -> str:
                 cuts.append((_cut(plane, raw, source), _cut(plane, moved, grid)))
             yield as_picture(moved, frames.stored_type)
 
-    seconds = frames.whole.source.frame_seconds if frames.whole else 1.0
+    seconds = frames.whole.source.frame_seconds if frames.whole else None
     write_series(folder / f"warped{suffix}", carried(), count, grid, seconds, legend)
 
     def picture() -> bytes:

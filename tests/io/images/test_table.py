@@ -22,8 +22,9 @@ pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("folder")]
 class Toy(RawHandler):
     """A line of JSON, followed by the values."""
 
-    def header(self, geometry, dtype, frames, frame_seconds):
-        return f"TOY{json.dumps([geometry.to_json(), dtype.str, frames])}\n".encode()
+    def header(self, output):
+        stated = [output.geometry.to_json(), output.dtype.str, output.frames]
+        return f"TOY{json.dumps(stated)}\n".encode()
 
     def open(self, path, wanted):
         line = path.read_bytes().partition(b"\n")[0]
