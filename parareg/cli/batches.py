@@ -1,7 +1,7 @@
 """What `series` and `template` share: arguments, progress and exit codes."""
 
 import argparse
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from parareg.cli.messages import say
@@ -9,8 +9,8 @@ from parareg.cli.output import show
 from parareg.cli.register import add_options
 from parareg.cli.signals import stop_requested
 from parareg.spectral.ranks import Comm
-from parareg.workflows.batch.running import OF_ONE_PAIR, Progress
-from parareg.workflows.sweep.table import Row
+from parareg.workflows.batch.command import OF_ONE_PAIR, Progress
+from parareg.workflows.batch.table import Row
 
 EXIT_CODES = """\
 exit codes:
@@ -20,13 +20,17 @@ exit codes:
 _MOST_DOUBTS = 10
 
 
-def add_shared_arguments(parser: argparse.ArgumentParser, refused: Collection[str] = ()) -> None:
-    """Declare the groups' size, and the options of a registration."""
+def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the groups' size, the masks, and the options of a registration."""
     parser.add_argument(
         "--ranks-per-pair", metavar="N",
         help="the size of the groups that take the images; by default chosen from size and memory",
     )  # fmt: skip
-    add_options(parser, hidden=(*OF_ONE_PAIR, *refused))
+    parser.add_argument(
+        "--masks", metavar="FILE", nargs="+", help="a mask for each IMAGE, in the same order"
+    )
+    further = "a further image for each IMAGE, in the same order; then any WEIGHT and METRIC"
+    add_options(parser, hidden=OF_ONE_PAIR, also={"metavar": "FILE", "help": further})
 
 
 def keywords_of(args: argparse.Namespace, comm: Comm, noun: str) -> dict[str, Any]:

@@ -39,8 +39,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser)
 
 
-def add_options(parser: argparse.ArgumentParser, hidden: Collection[str] = ()) -> None:
-    """Declare the folder and the options of a registration. The help leaves out `hidden` ones."""
+def add_options(
+    parser: argparse.ArgumentParser,
+    hidden: Collection[str] = (),
+    also: dict[str, str] | None = None,
+) -> None:
+    """Declare the folder and the options of a registration. The help leaves out `hidden` ones.
+
+    A command that reads --also in its own way gives that option's metavar and help in `also`.
+    """
     parser.add_argument(
         "-o", "--output", metavar="DIR", required=True, help="the folder for the result"
     )
@@ -59,14 +66,11 @@ def add_options(parser: argparse.ArgumentParser, hidden: Collection[str] = ()) -
             "metavar": metavar,
             "nargs": 2 if isinstance(metavar, tuple) else None,
         }
+        shape = shape if metavar else {"action": "store_true"}
+        shape["help"] = argparse.SUPPRESS if option.name in hidden else option.metadata["help"]
         if option.name == "also":
-            shape |= {"nargs": "+", "action": "append"}
-        groups[option.metadata["group"]].add_argument(
-            flag(option.name),
-            default=None,
-            help=argparse.SUPPRESS if option.name in hidden else option.metadata["help"],
-            **(shape if metavar else {"action": "store_true"}),
-        )
+            shape |= {"nargs": "+", "action": "append"} | (also or {})
+        groups[option.metadata["group"]].add_argument(flag(option.name), default=None, **shape)
 
 
 def run(args: argparse.Namespace, comm: Comm) -> int:

@@ -1,6 +1,6 @@
 """Register every frame of a 2D or 3D time series to a reference.
 
-Give one file with a time axis, or a file for each frame. DIR gets the series that stands still,
+Give one file with a time axis, or a file for each frame. DIR gets the motion-corrected series,
 series.csv, series.png, and a result for each frame in 0000, 0001 and so on. Frames show one
 subject, so --stiffness is 20 unless it is given.
 """

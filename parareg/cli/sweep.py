@@ -18,7 +18,7 @@ from parareg.cli.signals import stop_requested
 from parareg.errors import InputError
 from parareg.solve.state import Iteration
 from parareg.spectral.ranks import Comm, on_root
-from parareg.workflows.groups import Group, Tally
+from parareg.workflows.batch.groups import Group, Tally
 from parareg.workflows.sweep.running import Ended, Listener, Plan
 from parareg.workflows.sweep.study import Run, Study
 
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
             f"{runs} run{'s' * (runs > 1)}, "
             f"on {comm.size // size} groups of {size} rank{'s' * (size > 1)}"
         )
-    return next(filter(None, map(_code, plan.carry_out(printer, stop_requested))), 0)
+    return next(filter(None, map(_code, plan.execute(printer, stop_requested))), 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,13 +102,13 @@ class _Printer(Listener):
             show(*closing_lines(summary, self.plan.study.folder_of(run)), "")
 
     def ended(self, run: Run, outcome: Ended, tally: Tally) -> None:
-        gist = outcome.value or {}
+        job = outcome.value or {}
         if self.speaks and len(self.plan.runs) > 1:
-            how = "failed" if outcome.error else "irregular" if gist["shortfall"] else "done"
-            match = f", match {gist['match']['after']:.3f}" if gist.get("match") else ""
-            doubts = ", with doubts" if gist.get("doubts") else ""
+            how = "failed" if outcome.error else "irregular" if job["shortfall"] else "done"
+            match = f", match {job['match']['after']:.3f}" if job.get("match") else ""
+            doubts = ", with doubts" if job.get("doubts") else ""
             show(f"[{tally}] {run.title}: {how} in {outcome.seconds:.1f} s{match}{doubts}")
-        if problem := outcome.error or gist["shortfall"]:
+        if problem := outcome.error or job["shortfall"]:
             say("error", f"{run.title}: {problem}")
 
 

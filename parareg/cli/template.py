@@ -9,12 +9,13 @@ import argparse
 from parareg.cli.batches import EXIT_CODES, add_shared_arguments, ended, keywords_of
 from parareg.settings.tuning.batches import ROUNDS
 from parareg.spectral.ranks import Comm
-from parareg.workflows.template.running import MASKS, template
+from parareg.workflows.template.running import template
 
 EXAMPLES = f"""\
 examples:
   mpirun -n 8 parareg template subjects/*.nii.gz -o out
   parareg apply out/0003 labels_of_subject_3.nii.gz -o labels.nii.gz --labels
+  parareg template sub-*_T1w.nii -o out --masks sub-*_mask.nii --also sub-*_T2w.nii
 
 {EXIT_CODES}"""
 
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rounds", metavar="N",
         help=f"how often the template is improved after the linear round; by default {ROUNDS}",
     )  # fmt: skip
-    add_shared_arguments(parser, refused=MASKS)
+    add_shared_arguments(parser)
 
 
 def run(args: argparse.Namespace, comm: Comm) -> int:

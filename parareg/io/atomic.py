@@ -2,8 +2,10 @@
 
 import errno
 import os
+import re
 import shutil
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,30 +18,33 @@ from parareg.spectral.ranks import Comm, anywhere, host_name, on_root, some_host
 # 524 is the kernel's own "not supported", which some cluster file systems let out.
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)
 _PATIENCE_SECONDS = 5.0  # for a new file to show on another host
+_ABANDONED_SECONDS = 7 * 24 * 3600
+_TEMPORARY = re.compile(r"\.part\.([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{8}\.")
+_LONGEST_ENDING = 200  # bytes of a name; file systems allow 255 in all
+_CONTINUATION_BYTES = bytes(range(0x80, 0xC0))  # A cut must not split a character of UTF-8.
 
 
 def temporary_path(path: Path) -> Path:
-    """The name is the same each time, so the next run cleans up after a killed one."""
-    return path.with_name(f".part.{path.name}")
+    """A hidden name beside `path` that no other job takes. It names its host and its process."""
+    ending = os.fsdecode(os.fsencode(path.name)[-_LONGEST_ENDING:].lstrip(_CONTINUATION_BYTES))
+    return path.with_name(f".part.{_host_digest()}-{os.getpid()}-{uuid4().hex[:8]}.{ending}")
 
 
 @contextmanager
 def atomic_write(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[Path]:
-    """Yield the name to write a file or a folder to. Collective.
+    """Yield a temporary name for a file or a folder, and rename it to `path` after. Collective.
 
     `durable` flushes a file to disk before the rename.
     """
-    temporary = temporary_path(path)
+    temporary: Path = comm.bcast(temporary_path(path) if comm.rank == 0 else None)
 
     def publish() -> None:
         with writing(path):
             if durable:
                 flush(temporary)
-            if temporary.is_dir() and path.exists():
-                shutil.rmtree(path)  # a rename replaces no folder that holds anything
-            temporary.replace(path)
+            replace_path(temporary, path)
         if durable:
-            with suppress(OSError):  # not every file system can flush a folder
+            with suppress(OSError):  # Not every file system can flush a folder.
                 flush(path.parent)
 
     try:
@@ -49,8 +54,57 @@ def atomic_write(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[P
     except BaseException:
         if comm.rank == 0:
             with suppress(OSError):
-                (shutil.rmtree if temporary.is_dir() else os.unlink)(temporary)
+                remove_path(temporary)
         raise
+
+
+def replace_path(source: Path, target: Path) -> None:
+    """Rename a file or a folder over another."""
+    if source.is_dir() and os.path.lexists(target):
+        # A rename replaces no folder that holds anything, and removing one takes a while.
+        aside = target.rename(temporary_path(target))
+        source.rename(target)
+        remove_path(aside)
+    else:
+        source.replace(target)
+
+
+def remove_path(path: Path) -> None:
+    """Remove a file, a link or a folder, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def remove_abandoned(folder: Path, names: tuple[str, ...] = ()) -> None:
+    """Remove the temporary files that killed jobs have left in a folder.
+
+    A job on another host may still be writing, so its files stay for a week. That does not hold
+    for the temporary files of `names`, which the caller knows that nobody else is writing.
+    """
+    for path in folder.glob(".part.*"):
+        with suppress(OSError):
+            writer = _TEMPORARY.match(path.name)
+            if path.name.endswith(names) or (writer and _is_abandoned(path, *writer.groups())):
+                remove_path(path)
+
+
+def _host_digest() -> str:
+    """Containers may share a host's name, but the numbers of their processes are their own."""
+    namespace = ""
+    with suppress(OSError):
+        namespace = os.readlink("/proc/self/ns/pid")
+    return f"{zlib.crc32((host_name() + namespace).encode()):08x}"
+
+
+def _is_abandoned(path: Path, host: str, process: str) -> bool:
+    if host == _host_digest():
+        try:
+            os.kill(int(process), 0)  # Signal 0 only asks whether the process exists.
+        except ProcessLookupError:
+            return True
+    return time.time() - path.lstat().st_mtime > _ABANDONED_SECONDS
 
 
 def write_bytes(path: Path, content: bytes, comm: Comm) -> None:
@@ -72,13 +126,10 @@ def check_writable(path: Path, comm: Comm, *, folder: bool = False) -> None:
             if path.is_dir() and not folder:
                 raise InputError(f"the output {path} is a folder; give a file's name")
             path.parent.mkdir(parents=True, exist_ok=True)
+            remove_abandoned(path.parent)
             temporary = temporary_path(path)
-            if folder:
-                temporary.mkdir(exist_ok=True)
-                shutil.rmtree(temporary)
-            else:
-                temporary.touch()
-                temporary.unlink()
+            temporary.touch()
+            temporary.unlink()
         except OSError as error:
             raise InputError(
                 f"cannot write {path}: {error.strerror}; choose another with -o"

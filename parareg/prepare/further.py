@@ -78,7 +78,7 @@ def open_beside(
         if source == AN_ARRAY:
             raise InputError(f"the {role} was an array, which a run does not keep; give it again")
         name = source
-        source, channel = on_root(main.comm, lambda: _file_and_channel(name))
+        source, channel = on_root(main.comm, lambda: file_and_channel(name))
     image = open_image(source, main.comm, role=role, ndim=grid.ndim, **how)
     if channel:
         try:
@@ -132,7 +132,8 @@ def as_chosen(opened: Sequence[Opened], prepared: Prepared) -> tuple[Also, ...] 
     return tuple(chosen) or None
 
 
-def _file_and_channel(text: str) -> tuple[str, str]:
+def file_and_channel(text: str) -> tuple[str, str]:
+    """The two parts of `FILE@CHANNEL`. The channel is empty for a plain file. Not collective."""
     file, _, channel = text.rpartition("@")
     is_split = file and channel and "/" not in channel and not os.path.exists(text)
     return (file, channel) if is_split and os.path.exists(split_dataset(file)[0]) else (text, "")

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.errors import InputError
-from parareg.io.atomic import require_shared, write_bytes
+from parareg.io.atomic import remove_abandoned, require_shared, write_bytes
 from parareg.spectral.ranks import Comm, on_root
 
 RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"
@@ -80,6 +80,7 @@ def claimed(
             made = not folder.exists()
             folder.mkdir(parents=True, exist_ok=True)
             handles.append(_lock(folder / _LOCK))
+            remove_abandoned(folder, (f".{CHECKPOINT}", f".{RESULT}"))
         except BlockingIOError:
             raise InputError(
                 f"another run is writing to {folder}; wait for it, or choose another folder"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.settings import further, metrics, presets, rules
-from parareg.settings.catalogue import INPUTS, RULES, RUNNING, Catalogue, flag
+from parareg.settings import metrics, presets, rules
+from parareg.settings.catalogue import RULES, RUNNING, Catalogue, flag
 from parareg.settings.presets import Defaults, Preset
 
 AN_ARRAY = "<array>"  # what JSON holds for an input that was no file
@@ -60,16 +60,6 @@ class Request:
         if given.get("metric") == metrics.AUTO:
             del given["metric"]
         return Request(given, defaults, inherited, frozenset(names))
-
-    def differences(self) -> list[str]:
-        """Each given option that the stored run cannot go on with. Its iterations may rise."""
-        return [
-            f"{flag(name)} was {_plain(old)} and is now {_plain(new)}"
-            for name, old in self.inherited.items()
-            if name not in INPUTS
-            and (new := self.given.get(name, old)) != old
-            and not (name == "max_iterations" and new > old)
-        ] + list(further.differences(self.inherited.get("also"), self.given.get("also")))
 
     @property
     def settled(self) -> dict[str, Any]:
@@ -127,10 +117,6 @@ class Request:
     def preset(self, ndim: int) -> Preset:
         """The preset's constants."""
         return presets.preset_for(self["preset"], self["flow"], ndim)
-
-
-def _plain(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple) else value
 
 
 def _refuse_conflicts(given: dict[str, Any], inherited: dict[str, Any]) -> None:

@@ -22,7 +22,7 @@ from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.reading import Prepared, prepare
 from parareg.results.checkpoint import Checkpoint
 from parareg.results.folder import CHECKPOINT, claimed
-from parareg.results.identity import Identity
+from parareg.results.identity import Identity, release_warnings
 from parareg.results.result import Result
 from parareg.results.summary import summarize
 from parareg.results.warping import warped_image
@@ -174,11 +174,7 @@ def _warnings(request: Request, settings: Settings, start: Start, begun_by: str)
     initial = settings.incompressible and start.deformation
     if initial and (warning := initial.volume_warning()):
         yield warning
-    if begun_by != __version__:
-        yield (
-            f"parareg {begun_by} began this run, and {__version__} goes on with it; "
-            "the map may differ a little from what either would find alone"
-        )
+    yield from release_warnings(begun_by, "run")
 
 
 def _result(aligned: Aligned, solved: Solved, identity: Identity, run: Run) -> Result:

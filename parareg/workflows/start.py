@@ -10,7 +10,7 @@ from parareg.errors import InputError
 from parareg.prepare.pair import Pair
 from parareg.results.checkpoint import Checkpoint
 from parareg.results.folder import CHECKPOINT, SUMMARY, Folder
-from parareg.results.identity import Identity
+from parareg.results.identity import Identity, refuse_another_run
 from parareg.results.links import Step
 from parareg.results.result import Result, load
 from parareg.settings.request import Request
@@ -82,10 +82,8 @@ class Earlier:
     ) -> Result | None:
         """The result, if this very run is done. Another run is refused, or may be overwritten."""
         result = self.run if isinstance(self.run, Result) else None
-        try:
-            self.identity.require_same(fingerprints, request, self.path)
-        except InputError:
-            if result and overwrite:
-                return None
-            raise
+        differences = self.identity.differences(fingerprints, request.given, may_rise=True)
+        if differences and result and overwrite:
+            return None
+        refuse_another_run(self.path, differences)
         return result

@@ -155,8 +155,12 @@ def test_a_half_done_sweep_ends_in_sound_maps_whatever_the_defaults(version, ans
     upgraded()
     assert [status == "done" for status in statuses()] == [True, False, False]
     command("sweep", "study.toml", "--index", 1)  # which writes the list of runs anew
-    command("sweep", "study.toml")
+    assert "began this sweep" in command("sweep", "study.toml").err or version == VERSIONS[-1]
     assert statuses() == ["done"] * 3
+    assert "began this sweep" not in command("sweep", "study.toml").err
+    first, *later = (row["version"] for row in parareg.collect("study"))
+    assert later == [parareg.__version__] * 2
+    assert first != parareg.__version__ or version == VERSIONS[-1]
     for name in (name for name in answers if name.startswith("study/")):
         require_as_released(parareg.load(name), version, name, answers)
 

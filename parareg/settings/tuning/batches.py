@@ -3,7 +3,7 @@
 MOST_WARNINGS = 12  # those that name an image would otherwise come once for each
 MOST_REPORTS = 20  # of doubted images; a report takes longer than a small solve
 
-THUMBNAIL_POINTS = 8192  # on which frames are compared, to find the most typical
+DOWNSAMPLED_POINTS = 8192  # on which frames are compared, to find the most typical
 RUN_OF_FRAMES = 12  # that start from one another. Longer runs leave more groups of ranks idle
 # On each level, after a neighbour's map. Leaving the coarse levels out would save no more, and
 # would let smooth errors pass from frame to frame.
@@ -24,6 +24,7 @@ SEED_TRIES = 3  # subjects that the linear round may try as its target
 STRAY_MATCH = 0.5  # of the median: a subject that matches worse is left out of the average
 TEMPLATE_MARGIN = 0.06  # of the content's length, around a template with a grid of its own
 MOST_SHARPENING = 1.0  # more would restore the subjects' noise rather than their edges
-CLEAR_MEAN_TURN = 0.5  # the least singular value of the mean rotation: below it there is none
+CLEAR_MEAN_ROTATION = 0.5  # the least singular value of the mean rotation: below it there is none
+LABEL_CANDIDATES = 3  # per voxel of a template of labels; more seldom meet at one place
 LINEAR_COST = 0.3  # of a full round, for the time left
 PICTURED_ROUNDS = 6

@@ -1,1 +1,1 @@
-"""What a series and a template share: many images, one folder, and jobs that are done once."""
+"""What sweeps, series and templates share: many registrations, run once on groups of ranks."""

@@ -1,7 +1,7 @@
 """The images of a series or a cohort, and what is learnt of each before any is registered."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,11 +11,23 @@ from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.source import Legend
+from parareg.prepare.further import open_beside
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
-from parareg.prepare.reading import PreparedImage, prepare_image
+from parareg.prepare.reading import PreparedImage, fingerprint, prepare_image
+from parareg.prepare.scan import Scan
+from parareg.settings.further import Also
 from parareg.settings.request import Request
+from parareg.spectral.field import Field
 from parareg.spectral.ranks import SELF, Comm, agreed
+
+
+class Further(NamedTuple):
+    """An image that `--also` gives beside a member's own."""
+
+    image: ImageLike
+    weight: float
+    metric: str
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,8 @@ class Member:
     role: str
     spacing: Any
     request: Request
+    mask: ImageLike | None = None  # its own, from `--masks`
+    further: tuple[Further, ...] = ()
 
     @property
     def name(self) -> str:
@@ -47,15 +61,49 @@ class Member:
         """The pair in which it moves. Collective."""
         return Sources(comm, fixed.open(comm), self.open(comm), self.spacing)
 
+    def request_onto(self, fixed: "Member", request: Request, comm: Comm) -> Request:
+        """The request with that pair's own masks and further images. Not collective."""
+        masks = {"fixed_mask": fixed.mask, "moving_mask": self.mask}
+        own = {name: _read_by(comm, mask) for name, mask in masks.items() if mask is not None}
+        if self.further:
+            own["also"] = tuple(
+                Also(_read_by(comm, theirs.image), _read_by(comm, image), weight, metric)
+                for theirs, (image, weight, metric) in zip(fixed.further, self.further, strict=True)
+            )
+        return replace(request, given=own | request.given)
+
+
+def _read_by(comm: Comm, image: ImageLike) -> ImageLike:
+    """A frame was opened by all ranks, but only those of one group read it."""
+    return replace(image, comm=comm) if isinstance(image, Image) else image
+
 
 def read_side(side: str, images: tuple[Member, Member], notes: Notes, comm: Comm) -> PreparedImage:
     """The "fixed" or the "moving" image with its mask, after all checks of a pair. Collective."""
     fixed, moving = images
-    request, pair = moving.request, Pair.open(moving.onto(fixed, comm), moving.request, notes)
+    request = moving.request_onto(fixed, moving.request, comm)
+    pair = Pair.open(moving.onto(fixed, comm), request, notes)
     found = prepare_image(getattr(pair, side), request, request[f"{side}_mask"], pair.spacing, side)
     for message in found.warnings:
         notes.warn(message)
     return found
+
+
+def read_further(
+    member: Member, main: PreparedImage, notes: Notes
+) -> Iterator[tuple[Field, PreparedImage]]:
+    """Each further image as it is stored, and scaled, where it lies beside `main`. Collective."""
+    request, comm = member.request, main.image.comm
+    how = {"spacing": member.spacing, "channel_axis": request["channel_axis"]}
+    clip = not request.preset(main.image.geometry.ndim).as_given
+    for number, each in enumerate(member.further, 1):
+        role = f"further image {number} of {member.role}"
+        image, doubt = open_beside(_read_by(comm, each.image), main.image, role, how)
+        for message in filter(None, (*image.source.warnings, doubt)):
+            notes.warn(message)
+        raw, grid = image.read(), image.geometry
+        scan = Scan.of(image.name, raw, grid, request.dtype, clip=clip)
+        yield raw, PreparedImage(image, scan, {role: fingerprint(raw, grid)})
 
 
 class Header(NamedTuple):

@@ -17,13 +17,13 @@ from parareg.settings.request import Request
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, Comm, extent, reduce
-from parareg.workflows.batch.ledger import member_folder
+from parareg.workflows.batch.command import Batch, JobResult
+from parareg.workflows.batch.contents import member_folder
+from parareg.workflows.batch.groups import Group
 from parareg.workflows.batch.members import Member
-from parareg.workflows.batch.running import Batch, Gist
-from parareg.workflows.groups import Group
-from parareg.workflows.pair import Run, register_pair
+from parareg.workflows.batch.table import Row
+from parareg.workflows.pair import Run
 from parareg.workflows.start import Guess
-from parareg.workflows.sweep.table import Row
 from parareg.workflows.watch import Watch
 
 
@@ -46,6 +46,7 @@ def changed(request: Request, **options: Any) -> Request:
 
 
 def registered(
+    batch: Batch,
     images: tuple[Member, Member],
     request: Request,
     guess: Guess | None,
@@ -54,11 +55,13 @@ def registered(
 ) -> Result:
     """Register the fixed and the moving image, from the folder's checkpoint if it has one."""
     run = Run(Notes(group.comm, quiet=True), Watch(stop=group.stop), folder, True, True)
-    sources = images[1].onto(images[0], group.comm)
-    return register_pair(sources, changed(request, no_report=True), run, guess=guess)
+    fixed, moving = images
+    request = moving.request_onto(fixed, changed(request, no_report=True), group.comm)
+    sources = moving.onto(fixed, group.comm)
+    return batch.runner.register(sources, request, run, (fixed.role, fixed.name), guess)
 
 
-def gist_of(result: Result) -> Gist:
+def job_result_of(result: Result) -> JobResult:
     """The measures of a result that the tables show. Motion is over the fixed foreground."""
     summary, mapping, comm = result.summary, result.mapping(), result.comm
     inside = result.placed("foreground").field.values > 0
@@ -97,21 +100,21 @@ def deformation_of(mapping: Mapping) -> Field:
     by_index = (undo - np.eye(grid.ndim + 1)) @ grid.matrix
 
     def at(rows: slice) -> Array:
-        turned = np.tensordot(undo[:-1, :-1], mapping.displacement.values[:, rows], 1)
-        return np.asarray(turned + lattice(layout, by_index, rows))
+        rotated = np.tensordot(undo[:-1, :-1], mapping.displacement.values[:, rows], 1)
+        return np.asarray(rotated + lattice(layout, by_index, rows))
 
     return tabulate(layout, at, np.float32, (grid.ndim,))
 
 
-def row_of(gist: Gist) -> Row:
+def row_of(job: JobResult) -> Row:
     """The columns that both tables have. Not collective."""
     return (
-        {name: gist[name] for name in ("match_before", "match")}
-        | dict(gist["measures"])
+        {name: job[name] for name in ("match_before", "match")}
+        | dict(job["measures"])
         | {
-            "folds": gist["folds"],
-            "doubts": " | ".join(gist["doubts"]),
-            "message": gist["shortfall"],
+            "folds": job["folds"],
+            "doubts": " | ".join(job["doubts"]),
+            "message": job["shortfall"],
         }
     )
 
@@ -119,7 +122,7 @@ def row_of(gist: Gist) -> Row:
 def draw_reports(batch: Batch, pairs: dict[int, tuple[Member, Member]]) -> None:
     """Draw report.png for the first few of some images, each given with its fixed one."""
 
-    def draw(index: int, group: Group) -> Gist:
+    def draw(index: int, group: Group) -> JobResult:
         folder, (fixed, moving) = member_folder(batch.folder.path, index), pairs[index]
         notes = Notes(group.comm, quiet=True)
         result = load(folder, comm=group.comm)
@@ -131,6 +134,6 @@ def draw_reports(batch: Batch, pairs: dict[int, tuple[Member, Member]]) -> None:
         batch.each("reports", sorted(pairs)[: tuning.MOST_REPORTS], draw, cost=0)
 
 
-def troubled(gists: Sequence[Gist]) -> list[int]:
+def troubled(job_results: Sequence[JobResult]) -> list[int]:
     """The images whose results are doubted, or fall short. Not collective."""
-    return [index for index, gist in enumerate(gists) if gist["doubts"] or gist["shortfall"]]
+    return [index for index, job in enumerate(job_results) if job["doubts"] or job["shortfall"]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -11,23 +12,32 @@ import numpy as np
 from parareg.analysis.points import transform
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
-from parareg.io.images import Image, ImageLike
+from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.source import Legend, Source, plain_geometry
 from parareg.linear.miniature import Miniature
+from parareg.prepare.further import file_and_channel
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.prepare.scan import Scan
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Box, of_each_component
-from parareg.spectral.ranks import Array, Comm
-from parareg.workflows.batch.members import Member, common_type, headers_of, kept_type, read_side
-from parareg.workflows.batch.running import Batch
+from parareg.spectral.ranks import Array, Comm, on_root
+from parareg.workflows.batch.command import Batch
+from parareg.workflows.batch.companions import Companions
+from parareg.workflows.batch.members import (
+    Member,
+    common_type,
+    headers_of,
+    kept_type,
+    read_further,
+    read_side,
+)
 
 
 class _Seen(NamedTuple):
     fingerprints: dict[str, str]
     stored_type: str
-    thumbnail: Array
+    downsampled: Array
 
 
 @dataclass(frozen=True)
@@ -41,21 +51,31 @@ class Frames:
     legend: Legend
     stored_type: np.dtype[Any]
     share_a_grid: bool
+    has_own_reference: bool  # whether the reference is one of the frames
     fingerprints: dict[str, str]
 
     @classmethod
     def checked(
-        cls, images: list[ImageLike], reference: Any, spacing: Any, batch: Batch
+        cls,
+        images: list[ImageLike],
+        companions: Companions,
+        reference: Any,
+        spacing: Any,
+        batch: Batch,
     ) -> "Frames":
         """Refuse whatever is wrong with any frame, and choose the reference if none is given."""
         members, whole = _members(images, spacing, batch)
-        is_apart = not (reference is None or isinstance(reference, int))
+        split = partial(_frames_beside, whole, spacing, batch) if whole else None
+        members = companions.attached(members, split, has_reference=True)
         if isinstance(reference, int) and not 0 <= reference < len(members):
             raise InputError(
                 f"--reference must be a frame from 0 to {len(members) - 1}, or a file, "
                 f"not {reference}"
             )
-        apart = [Member(reference, "reference", spacing, batch.request)] * is_apart
+        apart = []
+        if not (reference is None or isinstance(reference, int)):
+            other = Member(reference, "reference", spacing, batch.request)
+            apart.append(companions.on_reference(other, len(images)))
         headers = headers_of(members + apart, batch.comm)
         for member, header in zip(members, headers, strict=False):
             if len(header.legend.names) != len(headers[0].legend.names):
@@ -67,44 +87,31 @@ class Frames:
         seen = _surveyed(members, apart, batch)
         anchor = reference if isinstance(reference, int) else None
         if anchor is None:
-            thumbnails = np.stack([each.thumbnail for each in seen])
-            anchor = most_like(thumbnails[: len(members)], thumbnails[-1:] if apart else thumbnails)
+            small = np.stack([each.downsampled for each in seen])
+            anchor = most_similar(small[: len(members)], small[-1:] if apart else small)
         anchor = int(batch.comm.bcast(anchor))
-        fingerprints = {
-            member.role: " ".join(each.fingerprints.values())
-            for member, each in zip(members + apart, seen, strict=True)
-        }
-        fixed = apart[0] if apart else members[anchor]
-        if batch.request["fixed_mask"] is not None:
-            pair, notes = (fixed, members[anchor]), Notes(batch.comm, quiet=True)
-            masked = read_side("fixed", pair, notes, batch.comm)
-            fingerprints["the fixed mask"] = masked.fingerprints["mask"]
+        fixed = apart[0] if apart else companions.on_reference(members[anchor], len(images))
+        fingerprints = {role: digest for each in seen for role, digest in each.fingerprints.items()}
+        fingerprints |= companions.fingerprints | _beside_reference(fixed, members[anchor], batch)
         stored = common_type(each.stored_type for each in seen[: len(members)])
-        alike = all(
-            each.geometry.same_grid(headers[0].geometry) for each in headers[: len(members)]
-        )
-        return cls(members, whole, fixed, anchor, headers[0].legend, stored, alike, fingerprints)
+        grids = [header.geometry for header in headers[: len(members)]]
+        alike = all(grid.same_grid(grids[0]) for grid in grids)
+        legend = headers[0].legend
+        return cls(members, whole, fixed, anchor, legend, stored, alike, not apart, fingerprints)
 
-    @property
-    def has_own_reference(self) -> bool:
-        """Whether the reference is one of the frames."""
-        return self.reference is self.members[self.anchor]
-
-    @property
-    def names(self) -> list[str]:
-        """Of the files that are read."""
-        members = [self.reference, *([] if self.whole else self.members)]
-        return [each.name for each in members] + ([self.whole.name] if self.whole else [])
+    def is_reference(self, index: int) -> bool:
+        """Whether a frame is the reference itself."""
+        return self.has_own_reference and index == self.anchor
 
     def inward(self, index: int) -> int:
         """The neighbour on the anchor's side."""
         return index + (1 if index < self.anchor else -1)
 
 
-def most_like(thumbnails: Array, others: Array) -> int:
+def most_similar(downsampled: Array, others: Array) -> int:
     """Which of the first has the best mean correlation with the others, of either sign."""
-    likeness = [np.abs(others @ each).mean() for each in thumbnails]
-    best = np.flatnonzero(likeness >= np.max(likeness) - 1e-5)
+    similarity = [np.abs(others @ each).mean() for each in downsampled]
+    best = np.flatnonzero(similarity >= np.max(similarity) - 1e-5)
     return int(best[len(best) // 2])
 
 
@@ -130,6 +137,27 @@ def _members(
     return [
         Member(each, f"frame {i}", spacing, batch.request) for i, each in enumerate(images)
     ], whole
+
+
+def _frames_beside(
+    whole: Image, spacing: Any, batch: Batch, given: ImageLike, flag: str
+) -> list[Image]:
+    """The frames of another file, or of the channel in `FILE@CHANNEL`, that go with `whole`'s."""
+    channel, count = "", whole.source.frames
+    if isinstance(name := given, str):
+        given, channel = on_root(batch.comm, lambda: file_and_channel(name))
+    axis = batch.request["channel_axis"] if channel else None
+    how = {"spacing": spacing, "channel_axis": axis, "role": f"series of {flag}"}
+    image = open_image(given, batch.comm, series=True, **how)
+    image = image.channel(channel) if channel else image
+    if image.source.frames == 1 and image.geometry.ndim > whole.geometry.ndim:
+        image = _planes_as_frames(image, batch)
+    if image.source.frames != count:
+        raise InputError(
+            f"{whole.name} has {count} frames but {image.name} has {image.source.frames}; "
+            f"give {flag} a series of the same length"
+        )
+    return [image.frame(index) for index in range(count)]
 
 
 def _planes_as_frames(stack: Image, batch: Batch) -> Image:
@@ -170,18 +198,36 @@ def _surveyed(members: list[Member], apart: list[Member], batch: Batch) -> list[
 
     def look(index: int, notes: Notes, comm: Comm) -> _Seen:
         side = "moving" if index < len(members) else "fixed"
+        member = (members + apart)[index]
         found = read_side(side, (fixed, members[index % len(members)]), notes, comm)
-        return _Seen(found.fingerprints, kept_type(found.image), _thumbnail(found.scan, common))
+        fingerprints = {member.role: " ".join(found.fingerprints.values())}
+        for _, further in read_further(member, found, notes):
+            fingerprints |= further.fingerprints
+        return _Seen(fingerprints, kept_type(found.image), _downsampled(found.scan, common))
 
     notes = Notes(batch.comm, quiet=True)
     common = Pair.open(members[0].onto(fixed, batch.comm), request, notes).fixed.geometry
     return batch.survey(len(members + apart), look)
 
 
-def _thumbnail(scan: Scan, grid: Geometry) -> Array:
-    """On few points of a grid, with no mean and a length of 1."""
+def _beside_reference(reference: Member, anchor: Member, batch: Batch) -> dict[str, str]:
+    """The fingerprints of the reference's mask and further images, which are checked on the way."""
+    if batch.request["fixed_mask"] is None and not reference.further:
+        return {}
+    notes = Notes(batch.comm, quiet=True)
+    found = read_side("fixed", (reference, anchor), notes, batch.comm)
+    fingerprints = {}
+    if batch.request["fixed_mask"] is not None:
+        fingerprints["the fixed mask"] = found.fingerprints["mask"]
+    for _, further in read_further(replace(reference, role="the reference"), found, notes):
+        fingerprints |= further.fingerprints
+    return fingerprints
+
+
+def _downsampled(scan: Scan, grid: Geometry) -> Array:
+    """The scan on a few points of a grid, as a vector with a mean of 0 and a length of 1."""
     sides = np.multiply(grid.shape, grid.spacing)
-    cell = float(prod(sides) / tuning.THUMBNAIL_POINTS) ** (1 / grid.ndim)
+    cell = float(prod(sides) / tuning.DOWNSAMPLED_POINTS) ** (1 / grid.ndim)
     shape = np.clip(np.rint(sides / cell), 1, grid.shape).astype(int)
     coarse = grid.rescaled(tuple(shape), grid.shape / shape)
     points = transform(coarse.matrix, np.indices(coarse.shape, float))

@@ -17,11 +17,15 @@ _SPOT = 0.04  # of a side: the width of the region that moved most
 
 
 def draw(
-    cuts: tuple[Array, Array], aspect: float, stride: int, anchor: int, gists: list[dict[str, Any]]
+    cuts: tuple[Array, Array],
+    aspect: float,
+    stride: int,
+    anchor: int,
+    job_results: list[dict[str, Any]],
 ) -> bytes:
     """A PNG file, from every `stride`th frame's plane before and after registration."""
     before, after = _levelled(*cuts)
-    row, column = _most_stilled(before, after)
+    row, column = _most_corrected(before, after)
     figure = Figure((13, 8.5), layout="constrained")
     (plane, *across), (curves, *down) = figure.subplots(2, 3)
     shown = min(round(anchor / stride), len(after) - 1)
@@ -43,7 +47,7 @@ def draw(
         ):
             time.set_major_locator(MaxNLocator(integer=True))
             axes.spines[:].set(color=colour, linewidth=2)
-    _curves(curves, gists)
+    _curves(curves, job_results)
     encoded = BytesIO()
     figure.savefig(encoded, format="png", dpi=100, pil_kwargs={"compress_level": 2})
     return encoded.getvalue()
@@ -59,7 +63,7 @@ def _levelled(before: Array, after: Array) -> tuple[Array, Array]:
     return before, after
 
 
-def _most_stilled(before: Array, after: Array) -> tuple[int, int]:
+def _most_corrected(before: Array, after: Array) -> tuple[int, int]:
     """The row and column around which registration has removed the most change, if central."""
     shape = before.shape[1:]
     rows, columns = (blurring(size, min(size, _CELLS), 1.0) for size in shape)
@@ -74,11 +78,11 @@ def _most_stilled(before: Array, after: Array) -> tuple[int, int]:
     return row, column
 
 
-def _curves(axes: Axes, gists: list[dict[str, Any]]) -> None:
-    axes.plot([gist["match_before"] for gist in gists], ".-", color="0.6", label="match before")
-    axes.plot([gist["match"] for gist in gists], ".-", color="tab:blue", label="match after")
-    if doubted := [index for index, gist in enumerate(gists) if gist["doubts"]]:
-        axes.plot(doubted, [gists[i]["match"] for i in doubted], "rx", ms=9, label="doubted")
+def _curves(axes: Axes, job_results: list[dict[str, Any]]) -> None:
+    axes.plot([job["match_before"] for job in job_results], ".-", color="0.6", label="match before")
+    axes.plot([job["match"] for job in job_results], ".-", color="tab:blue", label="match after")
+    if doubted := [index for index, job in enumerate(job_results) if job["doubts"]]:
+        axes.plot(doubted, [job_results[i]["match"] for i in doubted], "rx", ms=9, label="doubted")
     axes.set(xlabel="frame", ylim=(0, 1.03))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(fontsize="small")

@@ -1,4 +1,4 @@
-"""`series`: from frames to a series that stands still. Everything here is collective."""
+"""`series`: from frames to a motion-corrected series. Everything here is collective."""
 
 import os
 from collections.abc import Callable
@@ -9,13 +9,14 @@ from typing import Any
 from parareg.io.images import ImageLike
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.ranks import Comm, agreed
+from parareg.workflows.batch.command import Batch, Call, JobResult, Pace, Progress
+from parareg.workflows.batch.companions import Companions
 from parareg.workflows.batch.members import listed
-from parareg.workflows.batch.running import Batch, Call, Gist, Pace, Progress
 from parareg.workflows.batch.solving import Registered, changed, draw_reports, row_of, troubled
+from parareg.workflows.batch.table import Row
+from parareg.workflows.series.corrected import write_corrected
 from parareg.workflows.series.frames import Frames, frame_number
-from parareg.workflows.series.still import write_still
 from parareg.workflows.series.walks import chained, direct
-from parareg.workflows.sweep.table import Row
 
 _WEIGHTS = {"stiffness", "beta_v", "search_beta"}
 _A_FILE = "a file"  # its content is among the fingerprints
@@ -41,6 +42,8 @@ def series(
     output: str | os.PathLike[str],
     reference: int | ImageLike | None = None,
     chain: bool = False,
+    masks: Any = None,
+    also: Any = None,
     spacing: Any = None,
     ranks_per_pair: int | None = None,
     comm: Comm | None = None,
@@ -58,6 +61,9 @@ def series(
         output: The folder for the results.
         reference: A frame's number from 0, or an image. By default the most typical frame.
         chain: Register each frame to its neighbour, and compose the maps.
+        masks: A mask for each frame, given as the frames are.
+        also: A list of (images, weight, metric), whose last two may be left out. The images are
+            given as the frames are, after any for the reference.
         spacing: The voxel size, per axis, of inputs that have no geometry of their own.
         ranks_per_pair: The size of the groups that take the frames; by default chosen.
         comm: Any intracommunicator; by default the world.
@@ -71,36 +77,39 @@ def series(
     call = Call(output, ranks_per_pair, comm, callback, stop, resume, overwrite, quiet)
     with agreed(call.ranks):
         reference = frame_number(reference)
+        companions = Companions.of(masks, also, options)
     named = reference if isinstance(reference, int | None) else _A_FILE
     own = {"reference": named, "chain": bool(chain) or None}
     with Batch.opened("series", own, options, call) as batch:
-        begun = batch.ledger.arguments
+        begun = batch.manifest.arguments
         deforms = batch.request["preset"] != "paper" and not batch.request["linear_only"]
         if deforms and not begun.keys() & _WEIGHTS:
             batch.request = changed(batch.request, stiffness=tuning.SERIES_STIFFNESS)
         if isinstance(begun.get("reference"), int):
             reference = begun["reference"]
-        frames = Frames.checked(listed(images), reference, spacing, batch)
+        given = listed(images)
+        frames = Frames.checked(given, companions, reference, spacing, batch)
         count = len(frames.members)
-        batch.begin(frames.fingerprints, frames.names, Pace(count, count))
+        inputs = [*given, reference, *companions.inputs]
+        batch.begin(frames.fingerprints, inputs, Pace(count, count))
         if not (outcome := batch.finished()):
-            gists = (chained if begun.get("chain") else direct)(frames, batch)
+            job_results = (chained if begun.get("chain") else direct)(frames, batch)
             if not begun.get("chain"):
-                pairs = {i: (frames.reference, frames.members[i]) for i in troubled(gists)}
+                pairs = {i: (frames.reference, frames.members[i]) for i in troubled(job_results)}
                 draw_reports(batch, pairs)
-            image = write_still(frames, gists, batch)
-            outcome = batch.finish(_rows(frames, gists), image=image)
+            image = write_corrected(frames, job_results, batch)
+            outcome = batch.finish(_rows(frames, job_results), image=image)
         folder, anchor = batch.folder.path, frames.anchor if frames.has_own_reference else None
         return Series(folder, outcome["rows"], batch.comm, folder / outcome["image"], anchor)
 
 
-def _rows(frames: Frames, gists: list[Gist]) -> list[Row]:
+def _rows(frames: Frames, job_results: list[JobResult]) -> list[Row]:
     return [
         {
             "frame": index,
             "image": (frames.whole or member).name,
-            "is_reference": int(member is frames.reference),
+            "is_reference": int(frames.is_reference(index)),
         }
-        | row_of(gist)
-        for index, (member, gist) in enumerate(zip(frames.members, gists, strict=True))
+        | row_of(job)
+        for index, (member, job) in enumerate(zip(frames.members, job_results, strict=True))
     ]

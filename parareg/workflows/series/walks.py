@@ -14,12 +14,12 @@ from parareg.results.folder import claimed
 from parareg.results.result import load
 from parareg.settings.request import Request
 from parareg.settings.tuning import batches as tuning
-from parareg.workflows.batch.ledger import member_folder
-from parareg.workflows.batch.running import Batch, Gist
-from parareg.workflows.batch.solving import changed, gist_of, registered
-from parareg.workflows.batch.starts import shortened, smooth_part, start_from
+from parareg.workflows.batch.command import Batch, JobResult
+from parareg.workflows.batch.contents import member_folder
+from parareg.workflows.batch.groups import Group
+from parareg.workflows.batch.initialisation import initialised_from, shortened, smooth_part
+from parareg.workflows.batch.solving import changed, job_result_of, registered
 from parareg.workflows.compose import compose
-from parareg.workflows.groups import Group
 from parareg.workflows.series.frames import Frames
 from parareg.workflows.start import Guess
 
@@ -33,9 +33,9 @@ def runs_of(count: int, anchor: int, longest: int) -> list[range]:
     return runs
 
 
-def direct(frames: Frames, batch: Batch) -> list[Gist]:
+def direct(frames: Frames, batch: Batch) -> list[JobResult]:
     """Register each frame to the reference, from the map of the last sound frame in its run."""
-    anchor, gists = frames.anchor, dict[int, Gist]()
+    anchor, job_results = frames.anchor, dict[int, JobResult]()
     runs = runs_of(len(frames.members), anchor, tuning.RUN_OF_FRAMES)
     before = {
         index: [*reversed(run[:place]), *[anchor] * (frames.inward(run[0]) == anchor)]
@@ -43,36 +43,42 @@ def direct(frames: Frames, batch: Batch) -> list[Gist]:
         for place, index in enumerate(run)
     }
 
-    def work(index: int, group: Group) -> Gist:
-        sound = (i for i in before.get(index, ()) if frames.share_a_grid and _is_sound(gists[i]))
+    def work(index: int, group: Group) -> JobResult:
+        sound = (
+            i for i in before.get(index, ()) if frames.share_a_grid and _is_sound(job_results[i])
+        )
         frame = _Frame(frames, index, batch, group)
         if (neighbour := next(sound, None)) is None:
             return frame.solved(batch.request, None, frame.folder)
-        return frame.after(neighbour, gists[neighbour])
+        return frame.after(neighbour, job_results[neighbour])
 
     for wave in ([anchor], *_waves(runs)):
-        gists |= batch.each("frame", wave, work)
-    return [gists[index] for index in sorted(gists)]
+        job_results |= batch.each("frame", wave, work)
+    return [job_results[index] for index in sorted(job_results)]
 
 
-def chained(frames: Frames, batch: Batch) -> list[Gist]:
+def chained(frames: Frames, batch: Batch) -> list[JobResult]:
     """Register each frame to its neighbour, and compose. A doubt holds for all frames beyond."""
     anchor, members, links = frames.anchor, frames.members, batch.stage_folder("links")
 
-    def link(index: int, group: Group) -> Gist:
+    def link(index: int, group: Group) -> JobResult:
         if index == anchor:
             frame = _Frame(frames, index, batch, group)
             return frame.solved(batch.request, None, frame.folder)
         pair, request = (members[frames.inward(index)], members[index]), batch.request
         request = changed(request, no_export=True)
-        return gist_of(registered(pair, request, None, member_folder(links, index), group))
+        return job_result_of(
+            registered(batch, pair, request, None, member_folder(links, index), group)
+        )
 
-    def join(index: int, group: Group) -> Gist:
+    def join(index: int, group: Group) -> JobResult:
         inward, comm = frames.inward(index), group.comm
         steps = member_folder(batch.folder.path, inward), member_folder(links, index)
         first, last = (load(step, comm=comm) for step in steps)
         result = compose(first, last, moving=members[index].open(comm), comm=comm, quiet=True)
-        doubted = gists[inward].get("doubted", anchor if gists[inward]["doubts"] else None)
+        doubted = job_results[inward].get(
+            "doubted", anchor if job_results[inward]["doubts"] else None
+        )
         doubts = linked[index]["doubts"] + [
             f"Its map passes through that of frame {doubted}, which is doubted: see that frame."
         ] * (doubted is not None)
@@ -83,13 +89,13 @@ def chained(frames: Frames, batch: Batch) -> list[Gist]:
         result.summary["shortfall"] = result.summary["shortfall"] or linked[index]["shortfall"]
         with claimed(member_folder(batch.folder.path, index), comm) as folder:
             result.write(folder)
-        return gist_of(result) | {"doubted": index if doubts and doubted is None else doubted}
+        return job_result_of(result) | {"doubted": index if doubts and doubted is None else doubted}
 
     linked = batch.each("frame", range(len(members)), link)
-    gists = {anchor: linked[anchor]}
+    job_results = {anchor: linked[anchor]}
     for wave in _waves(runs_of(len(members), anchor, len(members))):
-        gists |= batch.each("composing", wave, join, cost=0)
-    return [gists[index] for index in sorted(gists)]
+        job_results |= batch.each("composing", wave, join, cost=0)
+    return [job_results[index] for index in sorted(job_results)]
 
 
 @dataclass(frozen=True)
@@ -105,19 +111,19 @@ class _Frame:
     def folder(self) -> Path:
         return member_folder(self.batch.folder.path, self.index)
 
-    def solved(self, request: Request, guess: Guess | None, folder: Path) -> Gist:
+    def solved(self, request: Request, guess: Guess | None, folder: Path) -> JobResult:
         pair = self.frames.reference, self.frames.members[self.index]
-        return gist_of(registered(pair, request, guess, folder, self.group))
+        return job_result_of(registered(self.batch, pair, request, guess, folder, self.group))
 
-    def after(self, neighbour: int, theirs: Gist) -> Gist:
+    def after(self, neighbour: int, theirs: JobResult) -> JobResult:
         """From a neighbour's map; and from rest too, if that seems to have led astray."""
         request, comm, mark = self.batch.request, self.group.comm, f"frame {neighbour}"
-        is_at_rest = self.frames.members[neighbour] is self.frames.reference
+        is_at_rest = self.frames.is_reference(neighbour)
         if is_at_rest or request["linear_only"]:
-            guess = start_from(mark, np.array(theirs["linear"]))
+            guess = initialised_from(mark, np.array(theirs["linear"]))
         else:
             earlier = load(member_folder(self.batch.folder.path, neighbour), comm=comm)
-            guess = start_from(mark, earlier.linear, smooth_part(earlier, tuning.FRAME_BLUR))
+            guess = initialised_from(mark, earlier.linear, smooth_part(earlier, tuning.FRAME_BLUR))
             request = shortened(request)
         warm = self.solved(request, guess, self.folder)
         if _is_sound(warm) and (is_at_rest or warm["match"] >= tuning.LOST_MATCH * theirs["match"]):
@@ -131,8 +137,8 @@ class _Frame:
         return cold
 
 
-def _is_sound(gist: Gist) -> bool:
-    return not (gist["doubts"] or gist["shortfall"])
+def _is_sound(job: JobResult) -> bool:
+    return not (job["doubts"] or job["shortfall"])
 
 
 def _waves(runs: list[range]) -> Iterator[list[int]]:

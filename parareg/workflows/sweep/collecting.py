@@ -5,9 +5,10 @@ from pathlib import Path
 
 from parareg.io.atomic import check_writable, write_bytes
 from parareg.spectral.ranks import WORLD, Comm, ending_all_ranks, on_root
+from parareg.workflows.batch.table import Row, as_csv
 from parareg.workflows.sweep.plot import draw
 from parareg.workflows.sweep.study import Study
-from parareg.workflows.sweep.table import Row, as_csv, in_order, rows_of
+from parareg.workflows.sweep.table import in_order, rows_of
 
 TABLE, PLOT = "results.csv", "results.png"
 

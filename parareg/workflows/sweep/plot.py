@@ -6,7 +6,7 @@ from io import BytesIO
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from parareg.workflows.sweep.table import Row
+from parareg.workflows.batch.table import Row
 
 _MOST_IN_LEGEND = 10
 _MOST_NUMBERED = 60

@@ -3,24 +3,30 @@
 import os
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
-from parareg.errors import InputError, PararegWarning
+from parareg.errors import InputError, PararegWarning, RunError
+from parareg.io.atomic import write_bytes, writing
 from parareg.prepare.notes import Notes
 from parareg.results.folder import SUMMARY
+from parareg.results.identity import release_warnings
 from parareg.settings import rules
 from parareg.solve.state import Iteration
-from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks, on_root
-from parareg.workflows.group_size import checked_ranks_per_pair, choose_ranks_per_pair
-from parareg.workflows.groups import Group, Outcome, Tally, share_out
+from parareg.spectral.ranks import SELF, WORLD, Comm, agreed, ending_all_ranks, on_root
+from parareg.workflows.batch.group_size import checked_ranks_per_pair, choose_ranks_per_pair
+from parareg.workflows.batch.groups import Group, Outcome, Tally
+from parareg.workflows.batch.runner import Runner
+from parareg.workflows.batch.table import Row
+from parareg.workflows.pair import Run as PairRun
 from parareg.workflows.sweep.one_run import perform
 from parareg.workflows.sweep.study import MANIFEST, Run, Study
-from parareg.workflows.sweep.table import Row, rows_of
+from parareg.workflows.sweep.table import rows_of
 from parareg.workflows.watch import Watch
 
 Ended = Outcome[dict[str, Any]]
@@ -62,7 +68,7 @@ def sweep(
                 if callback:
                     callback(*rows_of(plan.study, [run]))
 
-        plan.carry_out(Told(warns=not quiet), stop)
+        plan.execute(Told(warns=not quiet), stop)
         return on_root(comm, lambda: rows_of(plan.study, plan.runs))
 
 
@@ -91,6 +97,7 @@ class Plan:
     study: Study
     runs: list[Run]
     ranks_per_pair: int
+    has_work_left: bool
     comm: Comm
 
     @classmethod
@@ -100,54 +107,54 @@ class Plan:
         with agreed(comm):
             runs = study.runs[_chosen(len(study.runs), index, part, file)]
             size = checked_ranks_per_pair(ranks_per_pair, comm)
+        left = on_root(
+            comm, lambda: [r for r in runs if not (study.folder_of(r) / SUMMARY).exists()]
+        )
         if size is None:
-            left = on_root(
-                comm, lambda: [r for r in runs if not (study.folder_of(r) / SUMMARY).exists()]
-            )
             pairs = [(run.sources(comm), run.request(study.defaults)) for run in left or runs]
             size = choose_ranks_per_pair(pairs, comm)
-        return cls(study, runs, size, comm)
+        return cls(study, runs, size, bool(left), comm)
 
-    def carry_out(self, listener: Listener, stop: Callable[[], bool] | None) -> list[Ended]:
-        """Do the runs. Each outcome's value is the gist of its summary."""
+    def execute(self, listener: Listener, stop: Callable[[], bool] | None) -> list[Ended]:
+        """Do the runs. Each outcome's value holds a few entries of its run's summary."""
+        study, uses = self.study, Counter(run.fixed_side for run in self.runs)
 
         def work(run: Run, group: Group) -> dict[str, Any]:
-            crowded = group.groups > 1  # then a warning must say whose it is
+            crowded = group.groups > 1  # Then a warning must say whose it is.
             notes = Notes(group.comm, quiet=crowded or not listener.warns)
+            folder, request = study.folder_of(run), run.request(study.defaults)
+            shared_as = run.fixed_side if uses[run.fixed_side] > 1 else None
             with listener.during(run, group) as callback:
-                summary = perform(run, self.study, notes, Watch(callback, group.stop), group.comm)
+                how = PairRun(notes, Watch(callback, group.stop), folder, resume=True)
+                job = partial(runner.register, run.sources(group.comm), request, how, shared_as)
+                summary = perform(run, folder, job, group.comm)
             if crowded and listener.warns and group.comm.rank == 0:
                 for message in notes.messages:
                     warnings.warn(f"{run.title}: {message}", PararegWarning, stacklevel=1)
             listener.finished(run, group, summary)
             return {key: summary.get(key) for key in _BRIEF}
 
-        announce(self.study, self.comm)
-        return share_out(
-            self.runs,
-            work,
-            self.comm,
-            ranks_per_job=self.ranks_per_pair,
-            scratch=self.study.folder / f".runs-{self.runs[0].index}-{len(self.runs)}",
-            stop=stop,
-            progress=lambda ended, tally: listener.ended(self.runs[ended.index], ended, tally),
-        )
+        def tell(ended: Ended, tally: Tally) -> None:
+            listener.ended(self.runs[ended.index], ended, tally)
+
+        _write_manifest(study, self.comm)
+        for message in release_warnings(study.begun_by, "sweep") * self.has_work_left:
+            Notes(self.comm, quiet=not listener.warns).warn(message)
+        scratch = study.folder / f".runs-{self.runs[0].index}-{len(self.runs)}"
+        with Runner(self.comm, scratch, self.ranks_per_pair, stop) as runner:
+            return runner.run(self.runs, work, tell)
 
 
-def announce(study: Study, comm: Comm) -> None:
+def _write_manifest(study: Study, comm: Comm) -> None:
     """List the runs in the sweep's folder, so that `collect` knows which are missing."""
 
     def write() -> None:
-        temporary = study.folder / f".{uuid4().hex}.part"  # an array's tasks all do this at once
         try:
-            study.folder.mkdir(parents=True, exist_ok=True)
-            temporary.write_bytes(study.manifest())
-            temporary.replace(study.folder / MANIFEST)
-        except OSError as error:
-            raise InputError(
-                f"cannot write to the sweep's folder {study.folder}: {error.strerror}; "
-                "set output in the sweep file"
-            ) from None
+            with writing(study.folder):
+                study.folder.mkdir(parents=True, exist_ok=True)
+            write_bytes(study.folder / MANIFEST, study.manifest(), SELF)
+        except RunError as error:
+            raise InputError(f"{error}; set output in the sweep file") from None
 
     on_root(comm, write)
 

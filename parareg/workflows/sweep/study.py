@@ -16,6 +16,7 @@ from parareg.settings.catalogue import RULES
 from parareg.settings.presets import Defaults
 from parareg.settings.request import Request
 from parareg.spectral.ranks import Comm
+from parareg.version import __version__
 from parareg.workflows.sweep import further
 from parareg.workflows.sweep.names import as_text, checked_path, folder_name, on_disk, short
 from parareg.workflows.sweep.pairs import PAIR_OPTIONS, PATHS, known, option_value, read_pairs
@@ -39,6 +40,12 @@ class Run:
         """How messages name it."""
         return f"run {self.index} ({self.name})"
 
+    @property
+    def fixed_side(self) -> str:
+        """A text that is the same for runs with the same fixed image and fixed mask."""
+        options = [self.options.get(name) for name in ("fixed_mask", "channel", "channel_axis")]
+        return json.dumps([self.pair["fixed"], self.pair.get("spacing"), *options])
+
     def sources(self, comm: Comm) -> Sources:
         """Its two images."""
         fixed, moving = (on_disk(self.pair[side]) for side in ("fixed", "moving"))
@@ -56,11 +63,15 @@ class Run:
 
 @dataclass(frozen=True)
 class Study:
-    """The runs of a sweep, the folder that holds theirs, and the defaults that all take."""
+    """The runs of a sweep, the folder that holds theirs, and the defaults that all take.
+
+    `begun_by` is the release that began it. The earliest ones did not store that.
+    """
 
     folder: Path
     runs: list[Run]
     defaults: Defaults
+    begun_by: str | None = __version__
 
     @classmethod
     def read(cls, path: Path) -> "Study":
@@ -89,7 +100,7 @@ class Study:
             ) from None
         if newer:
             raise InputError(f"{path} is of a newer format; upgrade parareg")
-        return cls(folder, runs, defaults)
+        return cls(folder, runs, defaults, stored.get("begun_by"))
 
     @classmethod
     def at(cls, path: Path) -> "Study":
@@ -98,8 +109,10 @@ class Study:
 
     def as_begun(self) -> "Study":
         """The same, under the defaults of the runs that its folder has already."""
-        begun = (self.folder / MANIFEST).exists()
-        return replace(self, defaults=self.of_folder(self.folder).defaults) if begun else self
+        if not (self.folder / MANIFEST).exists():
+            return self
+        begun = self.of_folder(self.folder)
+        return replace(self, defaults=begun.defaults, begun_by=begun.begun_by)
 
     def folder_of(self, run: Run) -> Path:
         """Where a run is kept."""
@@ -108,7 +121,8 @@ class Study:
     def manifest(self) -> bytes:
         """What `of_folder` reads."""
         stored = {"format_version": _FORMAT_VERSION, "runs": list(map(asdict, self.runs))}
-        return json.dumps(stored | {"defaults": self.defaults.to_json()}, indent=1).encode()
+        stored |= {"defaults": self.defaults.to_json(), "begun_by": self.begun_by}
+        return json.dumps(stored, indent=1).encode()
 
 
 def _study(content: dict[str, Any], path: Path) -> Study:

@@ -1,21 +1,17 @@
-"""What has become of a sweep's runs, as rows and as CSV. Nothing here communicates."""
+"""What has become of a sweep's runs, as the rows of a table. Nothing here communicates."""
 
-import csv
-import io
 import json
-import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from parareg.errors import InputError
 from parareg.results.folder import CHECKPOINT, SUMMARY
+from parareg.results.identity import Identity
 from parareg.settings.rules import suggestion
+from parareg.workflows.batch.table import Row, columns_of
 from parareg.workflows.sweep.one_run import EVALUATION, FAILURE
-from parareg.workflows.sweep.pairs import PATHS
 from parareg.workflows.sweep.study import Run, Study
-
-Row: TypeAlias = dict[str, Any]
 
 _MEASURES = (
     "converged", "stop_reason", "iterations", "pde_solves", "hessian_products", "objective_rel",
@@ -24,10 +20,9 @@ _MEASURES = (
 _OURS = {
     *_MEASURES, "index", "run", "pair", "status", "message", "doubts", "match", "match_before",
     "folds", "seconds", "solve_seconds", "chosen_beta_v", "dice", "dice_before", "mean_label_dice",
+    "confidence", "version",
 }  # fmt: skip
-_NUMBER = re.compile(r"[+-][0-9]*[.,]?[0-9]+")
 _OUR_STARTS = ("det_f_", "jacobian_")
-_FORMULA_STARTS = tuple("=+-@\N{FULLWIDTH EQUALS SIGN}\N{FULLWIDTH PLUS SIGN}")
 
 
 def rows_of(study: Study, runs: Sequence[Run] | None = None) -> list[Row]:
@@ -37,13 +32,14 @@ def rows_of(study: Study, runs: Sequence[Run] | None = None) -> list[Row]:
         row = {"index": run.index, "run": run.name, "pair": run.pair["name"], "status": ""}
         row |= {side: run.pair[side] for side in ("fixed", "moving")}
         row |= {_own_title(title): cell for title, cell in run.pair.get("columns", {}).items()}
-        rows.append(row | run.options | _outcome(run, study.folder_of(run)))
+        row |= run.options | _outcome(run, study.folder_of(run))
+        rows.append(row | {name: row.get(name) for name in ("confidence", "version")})
     return rows
 
 
 def in_order(rows: list[Row], column: str) -> list[Row]:
     """The rows by one column, the least first. Rows that lack it come before all others."""
-    if column not in (columns := {"match", *_columns(rows)}):
+    if column not in (columns := {"match", *columns_of(rows)}):
         raise InputError(f"the table has no column {column!r}{suggestion(column, columns)}")
 
     def place(row: Row) -> tuple[int, Any]:
@@ -54,20 +50,6 @@ def in_order(rows: list[Row], column: str) -> list[Row]:
             return 2, str(value)
 
     return sorted(rows, key=place)
-
-
-def as_csv(rows: list[Row]) -> bytes:
-    """The rows under all their columns, with the message last."""
-    columns, text = _columns(rows), io.StringIO()
-    writer = csv.writer(text, lineterminator="\r\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
-    return text.getvalue().encode(errors="backslashreplace")
-
-
-def _columns(rows: list[Row]) -> list[str]:
-    names = dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row)
-    return [*(name for name in names if name != "message"), "message"]
 
 
 def _own_title(title: str) -> str:
@@ -83,21 +65,18 @@ def _outcome(run: Run, folder: Path) -> Row:
         if not (folder / SUMMARY).exists():
             return {"status": "unfinished" if (folder / CHECKPOINT).exists() else "missing"}
         summary = json.loads((folder / SUMMARY).read_bytes())
-        if changed := [
-            name
-            for name, value in run.options.items()
-            if value not in (summary["options"].get(name), "auto") and name not in PATHS
-        ]:
-            return {"status": "outdated", "message": f"it ran with another {', '.join(changed)}"}
+        if differences := Identity.from_json(summary).differences(None, run.options):
+            return {"status": "outdated", "message": "; ".join(differences)}
         return _measures(summary) | _overlap(run, folder)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         return {"status": "failed", "message": f"the files in {folder} are damaged: {error!r}"}
 
 
 def _measures(summary: dict[str, Any]) -> Row:
-    row = {"status": "irregular" if summary["shortfall"] else "done"}
+    row: Row = {"status": "irregular" if summary["shortfall"] else "done"}
     if match := summary.get("match"):  # older summaries have neither
         row |= {"match_before": match["before"], "match": match["after"]}
+    row["confidence"] = summary.get("confidence")
     if "doubts" in summary:
         row["doubts"] = " | ".join(summary["doubts"])
     row |= {name: summary[name] for name in _MEASURES}
@@ -109,6 +88,7 @@ def _measures(summary: dict[str, Any]) -> Row:
         "folds": summary["jacobian"]["folds"],
         "seconds": summary["seconds"]["total"],
         "solve_seconds": summary["seconds"]["solve"],
+        "version": summary["version"],
         "message": summary["shortfall"],
     }
 
@@ -124,11 +104,3 @@ def _overlap(run: Run, folder: Path) -> Row:
         "dice": scores["union"]["after"]["dice"],
         "mean_label_dice": scores["mean_label_dice"]["after"],
     }
-
-
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
-    if isinstance(value, list):
-        value = " ".join(map(str, value))
-    risky = isinstance(value, str) and (value[:1].isspace() or value.startswith(_FORMULA_STARTS))
-    return f"'{value}" if risky and not _NUMBER.fullmatch(value) else value

@@ -3,7 +3,7 @@
 Shares are added from their files one at a time, so the memory does not grow with the cohort.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import sqrt
 from pathlib import Path
@@ -17,11 +17,14 @@ from parareg.analysis.points import lattice, tabulate, transform
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile, write_file
 from parareg.io.placed import Placed
+from parareg.prepare.notes import Notes
 from parareg.prepare.scan import Scan
+from parareg.settings import metrics
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array, Comm, extent, reduce
-from parareg.spectral.sampler import Sampler
+from parareg.spectral.sampler import Interpolation, Sampler
+from parareg.workflows.batch.members import Member, read_further, read_side
 from parareg.workflows.template.cohort import contrast_of
 
 
@@ -50,46 +53,92 @@ def appearance(scan: Scan, mapping: Mapping) -> Placed:
     values = ((scan.values.values - scan.background) / contrast).astype(np.float32)
     moved = mapping.pull(Field(layout, values), scan.geometry, None, "cubic", beyond)
     np.clip(moved.values, *extent(layout.comm, values), out=moved.values)
-    if mask := scan.mask:  # padding that cuts the content off
+    if mask := scan.mask:  # It is the user's mask, or padding that cuts the content off.
         moved.values[mapping.pull(mask.values, mask.geometry, None, "nearest").values == 0] = np.nan
     return Placed(moved, mapping.geometry)
 
 
+def appearances(member: Member, fixed: Member, mapping: Mapping) -> dict[str, Placed]:
+    """A subject's image and each further one under its map, by their names in its share."""
+    comm = mapping.displacement.layout.comm
+    notes = Notes(comm, quiet=True)
+    main = read_side("moving", (fixed, member), notes, comm)
+    found = [appearance(main.scan, mapping)]
+    for asked, (raw, own) in zip(member.further, read_further(member, main, notes), strict=True):
+        if asked.metric == metrics.LABELS:  # Large numbers are exact only in double precision.
+            numbers = Field(raw.layout, np.nan_to_num(raw.values).astype(float))
+            moved = mapping.pull(numbers, own.image.geometry, None, "nearest")
+        else:
+            moved = appearance(own.scan, mapping).field
+        moved.values[np.isnan(found[0].field.values)] = np.nan
+        found.append(Placed(moved, mapping.geometry))
+    return {_dataset(contrast): each for contrast, each in enumerate(found)}
+
+
+def _dataset(contrast: int) -> str:
+    return f"appearance_{contrast}" if contrast else "appearance"
+
+
 @dataclass(frozen=True)
 class Mean:
-    """The mean appearance and deformation of some shares, on the grid that they were made on."""
+    """Some shares with their mean deformation and mean affine transform.
 
-    image: Field
+    A template is the average of the shares moved by both, which the subjects' maps then lack.
+    """
+
+    shares: Sequence[Path]
     deformation: Field | None
+    affine: Array
     grid: Geometry
-    roughness: float  # the mean of the subjects' own
+    comm: Comm
 
     @classmethod
-    def of(cls, shares: Sequence[Path], comm: Comm, *, deformed: bool) -> "Mean":
-        """Add up the files in their order."""
-        first, grid = read_field(shares[0], "appearance", comm)
-        layout, roughness = first.layout, 0.0
-        summed, counts = np.zeros(layout.local_shape), np.zeros(layout.local_shape, np.int32)
-        moved = np.zeros((grid.ndim * deformed, *layout.local_shape), np.float32)
+    def of(cls, shares: Sequence[Path], affine: Array, comm: Comm, *, deformed: bool) -> "Mean":
+        """Add up the deformations in the order of the files."""
+        grid = read_field(shares[0], _dataset(0), comm).geometry
+        if not deformed:
+            return cls(shares, None, affine, grid, comm)
+        layout = Layout.balanced(comm, grid.shape)
+        moved = np.zeros((grid.ndim, *layout.local_shape), np.float32)
         for path in shares:
-            own = read_field(path, "appearance", comm).field
+            moved += read_field(path, "deformation", comm).field.values / len(shares)
+        return cls(shares, Field(layout, moved), affine, grid, comm)
+
+    def labels(self, contrast: int) -> Field:
+        """The most frequent label at each voxel.
+
+        This is the count of Misra and Gries, whose memory does not grow with the labels. It is
+        exact wherever no more than `LABEL_CANDIDATES` labels meet.
+        """
+        layout = Layout.balanced(self.comm, self.grid.shape)
+        candidates = np.zeros((tuning.LABEL_CANDIDATES, *layout.local_shape))
+        votes = np.zeros(candidates.shape, np.int32)
+        for own in self._each(contrast):
+            waiting = ~np.isnan(own.values)
+            for candidate, count in zip(candidates, votes, strict=True):
+                count += (same := waiting & (candidate == own.values))
+                waiting &= ~same
+            for candidate, count in zip(candidates, votes, strict=True):
+                free = waiting & (count == 0)
+                candidate[free], count[free] = own.values[free], 1
+                waiting &= ~free
+            votes -= waiting
+        winners = np.take_along_axis(candidates, votes.argmax(axis=0)[None], 0)[0]
+        return self._warped(Field(layout, winners), "nearest")
+
+    def template(self, contrast: int) -> Field:
+        """The mean of the main images, which are `contrast` 0, or of some further ones."""
+        layout, roughness = Layout.balanced(self.comm, self.grid.shape), 0.0
+        summed, counts = np.zeros(layout.local_shape), np.zeros(layout.local_shape, np.int32)
+        for own in self._each(contrast):
             known = ~np.isnan(own.values)
             summed += np.where(known, own.values, 0)
             counts += known
-            roughness += _roughness(own) / len(shares)
-            if deformed:
-                moved += read_field(path, "deformation", comm).field.values / len(shares)
+            roughness += _roughness(own) / len(self.shares)
         image = Field(layout, (summed / np.maximum(counts, 1)).astype(np.float32))
-        return cls(image, Field(layout, moved) if deformed else None, grid, roughness)
-
-    def template(self, pose: Array) -> Field:
-        """The image after the mean deformation and the mean `pose`, which the maps then lack."""
-        image, grid, layout = self.image, self.grid, self.image.layout
-        if self.deformation:
-            undo = Inverse(Mapping(self.deformation, grid, np.eye(grid.ndim + 1)))
-            image = self._pulled(undo, pose)
+        image = self._warped(image, "cubic")
         # Averaging blurs, so bring the fine detail back towards the subjects' own.
-        amount = sqrt(self.roughness / (_roughness(image) or np.inf)) - 1
+        amount = sqrt(roughness / (_roughness(image) or np.inf)) - 1
         around = _neighbours(image)
         detail = image.values - sum(around) / len(around)
         sharp = image.values + float(np.clip(amount, 0, tuning.MOST_SHARPENING)) * detail
@@ -99,15 +148,22 @@ class Mean:
             np.maximum(high, each, out=high)
         return Field(layout, np.clip(sharp, low, high))
 
-    def _pulled(self, undo: Inverse, pose: Array) -> Field:
-        layout, grid = self.image.layout, self.grid
-        sample, to_index = Sampler(self.image, "cubic"), inv(grid.matrix)
+    def _each(self, contrast: int) -> Iterator[Field]:
+        return (read_field(path, _dataset(contrast), self.comm).field for path in self.shares)
+
+    def _warped(self, image: Field, kind: Interpolation) -> Field:
+        if self.deformation is None:
+            return image
+        layout, grid = image.layout, self.grid
+        undo = Inverse(Mapping(self.deformation, grid, np.eye(grid.ndim + 1)))
+        sample, to_index = Sampler(image, kind), inv(grid.matrix)
 
         def at(rows: slice) -> Array:
-            return sample(transform(to_index, undo(lattice(layout, inv(pose) @ grid.matrix, rows))))
+            points = lattice(layout, inv(self.affine) @ grid.matrix, rows)
+            return sample(transform(to_index, undo(points)))
 
-        moved = tabulate(layout, at, np.float32)
-        np.clip(moved.values, *extent(layout.comm, self.image.values), out=moved.values)
+        moved = tabulate(layout, at, image.values.dtype)
+        np.clip(moved.values, *extent(layout.comm, image.values), out=moved.values)
         return moved
 
 
@@ -120,10 +176,10 @@ def mean_velocity(shares: Sequence[Path], comm: Comm) -> Placed:
     return Placed(Field(first.field.layout, summed / len(shares)), first.geometry)
 
 
-def less_mean(velocity: Placed, mean: Placed, pose: Array) -> Placed:
+def less_mean(velocity: Placed, mean: Placed, affine: Array) -> Placed:
     """A subject's velocity for the new template, to first order in the mean velocity."""
     field, grid = velocity
-    moved = Geometry(grid.shape, pose @ grid.matrix)
+    moved = Geometry(grid.shape, affine @ grid.matrix)
     stretch = np.divide(moved.spacing, grid.spacing).reshape(-1, *[1] * grid.ndim)
     values = (field.values - _on_grid_of(mean, velocity)) * stretch
     return Placed(Field(field.layout, values.astype(field.values.dtype)), moved)

@@ -13,30 +13,29 @@ from parareg.io.atomic import write_bytes
 from parareg.io.export import warped_suffix, write_image
 from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
-from parareg.prepare.notes import Notes
 from parareg.results.folder import Folder
 from parareg.results.result import Result, load
 from parareg.results.warping import as_picture
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Comm, on_root
-from parareg.workflows.batch.ledger import ROUNDS, member_folder
-from parareg.workflows.batch.members import Member, read_side
-from parareg.workflows.batch.running import Batch, Gist, Pace
-from parareg.workflows.batch.solving import changed, deformation_of, gist_of, registered
-from parareg.workflows.batch.starts import smooth_part, start_from
-from parareg.workflows.groups import Group
+from parareg.workflows.batch.command import Batch, JobResult, Pace
+from parareg.workflows.batch.contents import ROUNDS, member_folder
+from parareg.workflows.batch.groups import Group
+from parareg.workflows.batch.initialisation import initialised_from, smooth_part
+from parareg.workflows.batch.members import Member
+from parareg.workflows.batch.solving import changed, deformation_of, job_result_of, registered
 from parareg.workflows.template.averaging import (
     Mean,
-    appearance,
+    appearances,
     less_mean,
     mean_velocity,
     read_field,
     write_fields,
 )
 from parareg.workflows.template.cohort import Cohort
-from parareg.workflows.template.posing import linear_map, posed
-from parareg.workflows.template.space import mean_pose
+from parareg.workflows.template.linear_round import linear_map, mean_space
+from parareg.workflows.template.space import mean_affine
 
 PICTURE = "rounds.png"
 _LEFT_OUT = (
@@ -60,37 +59,36 @@ class Rounds:
             pace.add(len(self.cohort.members), cost)
         return pace
 
-    def linear(self) -> Gist:
-        """The mean of the subjects in their mean pose."""
+    def linear(self) -> JobResult:
+        """The mean of the subjects under their mean affine transform."""
 
-        def work() -> Gist:
-            found = posed(self.cohort, batch)
+        def work() -> JobResult:
+            found = mean_space(self.cohort, batch)
             grid, seed = Geometry.from_json(found["grid"]), members[found["seed"]]
 
-            def place(index: int, group: Group) -> Gist:
-                comm, pair = group.comm, (seed, members[index])
-                scan = read_side("moving", pair, Notes(comm, quiet=True), comm).scan
-                mapping = linear_map(comm, grid, np.array(found["poses"][index]))
-                write_fields(self._share(0, index), comm, appearance=appearance(scan, mapping))
+            def place(index: int, group: Group) -> JobResult:
+                mapping = linear_map(group.comm, grid, np.array(found["poses"][index]))
+                fields = appearances(members[index], seed, mapping)
+                write_fields(self._share(0, index), group.comm, **fields)
                 return {}
 
             batch.each(self._stage(0), found["kept"], place, cost=0)
-            return found | self._averaged(0, found, np.eye(grid.ndim + 1))
+            self._average(0, found, np.eye(grid.ndim + 1))
+            return found
 
         batch, members = self.batch, self.cohort.members
         return batch.once("round-0", work, len(members), tuning.LINEAR_COST)
 
-    def deformable(self, number: int, last: Gist) -> Gist:
+    def deformable(self, number: int, last: JobResult) -> JobResult:
         """Register all to the last round's template, and make the next from their maps."""
 
-        def share(index: int, group: Group) -> Gist:
+        def share(index: int, group: Group) -> JobResult:
             comm, folder = group.comm, member_folder(batch.stage_folder(stage), index)
             result = self._registered(number, last, fixed, index, folder, group)
-            scan = read_side("moving", (fixed, members[index]), Notes(comm, quiet=True), comm).scan
             write_fields(
                 self._share(number, index),
                 comm,
-                appearance=appearance(scan, result.mapping()),
+                **appearances(members[index], fixed, result.mapping()),
                 deformation=Placed(deformation_of(result.mapping()), result.fixed),
                 velocity=smooth_part(result, tuning.ROUND_BLUR),
             )
@@ -102,47 +100,50 @@ class Rounds:
                 "linear_match": summary["match"]["linear"],
             }
 
-        def work() -> Gist:
-            gists = batch.each(stage, everyone, share, self._cost(number))
-            kept, grid = self.cohort.kept(gists), Geometry.from_json(last["grid"])
-            poses = np.array([gists[i]["linear"] for i in everyone])
-            pose = mean_pose(poses[kept], transform(grid.matrix, np.c_[list(grid.shape)] / 2)[:, 0])
-            pose = inv(last["offset"]) @ pose
+        def work() -> JobResult:
+            job_results = batch.each(stage, everyone, share, self._cost(number))
+            kept, grid = self.cohort.kept(job_results), Geometry.from_json(last["grid"])
+            affines = np.array([job_results[i]["linear"] for i in everyone])
+            affine = mean_affine(
+                affines[kept], transform(grid.matrix, np.c_[list(grid.shape)] / 2)[:, 0]
+            )
+            affine = inv(last["offset"]) @ affine
             found = last | {
                 "kept": kept,
-                "doubted": [i for i in everyone if gists[i]["doubts"] or i not in kept],
-                "poses": (poses @ inv(pose)).tolist(),
-                "moved_by": pose.tolist(),
-                "matches": [*last.get("matches", []), [gists[i]["match"] for i in everyone]],
+                "doubted": [i for i in everyone if job_results[i]["doubts"] or i not in kept],
+                "poses": (affines @ inv(affine)).tolist(),
+                "moved_by": affine.tolist(),
+                "matches": [*last.get("matches", []), [job_results[i]["match"] for i in everyone]],
             }
-            return found | self._averaged(number, found, pose)
+            self._average(number, found, affine)
+            return found
 
         batch, members, stage = self.batch, self.cohort.members, self._stage(number)
-        everyone, fixed = range(len(members)), self._member(self._image(number - 1, last))
+        everyone, fixed = range(len(members)), self._template(f"{ROUNDS}/{number - 1}", last)
         found = batch.once(f"round-{number}", work, len(members), self._cost(number))
         batch.remove(batch.stage_folder(self._stage(number - 1)))
         return found
 
-    def final(self, last: Gist) -> tuple[Member, list[Gist]]:
+    def final(self, last: JobResult) -> tuple[Member, list[JobResult]]:
         """Publish the template, and register each subject to it."""
-        batch, members, image = self.batch, self.cohort.members, self._image(self.count, last)
-        path = batch.folder.path / f"template{last['suffix']}"
-        opened = self._member(image).open(batch.comm)
-        write_image(path, opened.read(), Geometry.from_json(last["grid"]))
+        batch, members, grid = self.batch, self.cohort.members, Geometry.from_json(last["grid"])
+        stems = f"{ROUNDS}/{self.count}", "template"
+        for source, target in zip(*(self._files(stem, grid) for stem in stems), strict=True):
+            write_image(target, replace(members[0], given=source).open(batch.comm).read(), grid)
 
-        def work(index: int, group: Group) -> Gist:
+        def work(index: int, group: Group) -> JobResult:
             folder = member_folder(batch.folder.path, index)
             result = self._registered(self.count + 1, last, fixed, index, folder, group)
             if index not in last["kept"]:
                 result.summary["doubts"].append(_LEFT_OUT)
                 Folder(folder, group.comm).write_summary(result.summary)
-            return gist_of(result)
+            return job_result_of(result)
 
-        fixed = self._member(path)
-        gists = batch.each("results", range(len(members)), work, self._cost(self.count + 1))
-        return fixed, [gists[index] for index in sorted(gists)]
+        fixed = self._template("template", last)
+        job_results = batch.each("results", range(len(members)), work, self._cost(self.count + 1))
+        return fixed, [job_results[index] for index in sorted(job_results)]
 
-    def draw(self, last: Gist, gists: list[Gist]) -> None:
+    def draw(self, last: JobResult, job_results: list[JobResult]) -> None:
         """The picture of the template round by round."""
         if self.batch.request["no_report"]:
             return
@@ -152,9 +153,9 @@ class Rounds:
         numbers = np.unique(np.linspace(0, self.count, tuning.PICTURED_ROUNDS).round().astype(int))
         cuts = {}
         for number in numbers.tolist():
-            values = self._member(self._image(number, last)).open(comm).read()
+            values = self._template(f"{ROUNDS}/{number}", last).open(comm).read()
             cuts[number] = [plane.cut(values) for plane in shown]
-        matches = [*last.get("matches", []), [gist["match"] for gist in gists]]
+        matches = [*last.get("matches", []), [job["match"] for job in job_results]]
 
         def picture() -> bytes:
             from parareg.workflows.template.picture import draw
@@ -164,50 +165,53 @@ class Rounds:
         write_bytes(folder / PICTURE, on_root(comm, picture), comm)
 
     def _registered(
-        self, number: int, last: Gist, fixed: Member, index: int, folder: Path, group: Group
+        self, number: int, last: JobResult, fixed: Member, index: int, folder: Path, group: Group
     ) -> Result:
-        """A doubted subject starts from rest, which finds it a better pose or repeats the doubt."""
+        """A doubted subject starts from rest, which aligns it better or repeats the doubt."""
         request, pair, comm = self.batch.request, (fixed, self.cohort.members[index]), group.comm
         if number <= self.count:
             request = changed(request, no_export=True, resolution=self._resolution(number))
         if index in last["doubted"]:
-            return registered(pair, request, None, folder, group)
-        mark, pose = f"round {number - 1}", np.array(last["poses"][index])
+            return registered(self.batch, pair, request, None, folder, group)
+        mark, affine = f"round {number - 1}", np.array(last["poses"][index])
         if number == 1 or request["linear_only"]:
-            return registered(pair, request, start_from(mark, pose), folder, group)
+            return registered(
+                self.batch, pair, request, initialised_from(mark, affine), folder, group
+            )
         velocity = self._velocity(number - 1, last, index, comm)
-        start = start_from(mark, pose, velocity)
-        result = registered(pair, changed(request, align="none"), start, folder, group)
+        start = initialised_from(mark, affine, velocity)
+        result = registered(self.batch, pair, changed(request, align="none"), start, folder, group)
         if not result.summary["shortfall"]:
             return result
         del result  # the start may be what folds, and no later stage can undo that
         other = member_folder(self.batch.stage_folder("from rest"), index)
-        registered(pair, request, start_from(mark, pose), other, group)
+        registered(self.batch, pair, request, initialised_from(mark, affine), other, group)
         self.batch.move(other, folder, comm)
         return load(folder, comm=comm)
 
-    def _velocity(self, number: int, last: Gist, index: int, comm: Comm) -> Placed:
+    def _velocity(self, number: int, last: JobResult, index: int, comm: Comm) -> Placed:
         own = read_field(self._share(number, index), "velocity", comm)
         mean = read_field(self._share(number, "mean"), "velocity", comm)
         return less_mean(own, mean, np.array(last["moved_by"]))
 
-    def _averaged(self, number: int, found: Gist, pose: np.ndarray) -> Gist:
-        """Write a round's template, in the usual units of its subjects."""
+    def _average(self, number: int, found: JobResult, affine: np.ndarray) -> None:
+        """Write a round's templates, in the usual units of its subjects."""
         comm, kept, grid = self.batch.comm, found["kept"], Geometry.from_json(found["grid"])
         shares = [self._share(number, index) for index in kept]
-        mean = Mean.of(shares, comm, deformed=number > 0)
+        mean = Mean.of(shares, affine, comm, deformed=number > 0)
         if number:
             write_fields(self._share(number, "mean"), comm, velocity=mean_velocity(shares, comm))
-        image, subjects = mean.template(pose), [self.cohort.subjects[i] for i in kept]
-        values = image.values * median(each.contrast for each in subjects)
-        values += median(each.background for each in subjects)
-        dtype = self.cohort.stored_type
-        named = {"suffix": warped_suffix(grid, dtype)}
         self.batch.make(self.batch.folder.path / ROUNDS)
-        write_image(
-            self._image(number, named), as_picture(Field(image.layout, values), dtype), grid
-        )
-        return named
+        for contrast, path in enumerate(self._files(f"{ROUNDS}/{number}", grid)):
+            usual = self.cohort.usual(contrast, kept)
+            if usual.are_labels:
+                image = mean.labels(contrast)
+                image = Field(image.layout, image.values.astype(usual.stored_type))
+            else:
+                image = mean.template(contrast)
+                values = image.values * usual.contrast + usual.background
+                image = as_picture(Field(image.layout, values), np.dtype(usual.stored_type))
+            write_image(path, image, grid)
 
     def _resolution(self, number: int) -> float | None:
         """Coarser than the request's in the early rounds."""
@@ -231,8 +235,17 @@ class Rounds:
     def _share(self, number: int, name: int | str) -> Path:
         return self.batch.stage_folder(self._stage(number)) / f"{name}.h5"
 
-    def _image(self, number: int, last: Gist) -> Path:
-        return self.batch.folder.path / ROUNDS / f"{number}{last['suffix']}"
+    def _files(self, stem: str, grid: Geometry) -> list[Path]:
+        """The template of the main images, and that of each further contrast."""
+        files = []
+        for contrast in range(1 + len(self.cohort.members[0].further)):
+            suffix = warped_suffix(grid, np.dtype(self.cohort.usual(contrast, [0]).stored_type))
+            ending = f"_also{contrast}" if contrast else ""
+            files.append(self.batch.folder.path / f"{stem}{ending}{suffix}")
+        return files
 
-    def _member(self, path: Path) -> Member:
-        return replace(self.cohort.members[0], given=path, role="template")
+    def _template(self, stem: str, last: JobResult) -> Member:
+        first = self.cohort.members[0]
+        main, *others = map(str, self._files(stem, Geometry.from_json(last["grid"])))
+        further = (each._replace(image=f) for each, f in zip(first.further, others, strict=True))
+        return replace(first, given=main, role="template", mask=None, further=tuple(further))

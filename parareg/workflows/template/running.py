@@ -11,14 +11,14 @@ from parareg.io.images import ImageLike
 from parareg.settings import rules
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.ranks import Comm, agreed
+from parareg.workflows.batch.command import Batch, Call, JobResult, Progress
+from parareg.workflows.batch.companions import Companions
 from parareg.workflows.batch.members import listed
-from parareg.workflows.batch.running import Batch, Call, Gist, Progress, refuse_options
 from parareg.workflows.batch.solving import Registered, draw_reports, row_of, troubled
-from parareg.workflows.sweep.table import Row
+from parareg.workflows.batch.table import Row
 from parareg.workflows.template.cohort import Cohort
 from parareg.workflows.template.rounds import Rounds
 
-MASKS = ("fixed_mask", "moving_mask")
 _ROUNDS = rules.count(0, 100)
 
 
@@ -30,15 +30,19 @@ class Template(Registered):
         folder: Where it is kept.
         rows: Those of subjects.csv.
         image: The template's file.
+        also: The file of each further contrast's template.
     """
 
     image: Path
+    also: list[Path]
 
 
 def template(
     *images: ImageLike,
     output: str | os.PathLike[str],
     rounds: int | None = None,
+    masks: Any = None,
+    also: Any = None,
     spacing: Any = None,
     ranks_per_pair: int | None = None,
     comm: Comm | None = None,
@@ -55,6 +59,9 @@ def template(
         *images: The subjects, or a list of them.
         output: The folder for the template and the results.
         rounds: How often the template is improved after the linear round; by default 3.
+        masks: A mask for each subject. What it leaves out is neither matched nor averaged.
+        also: A list of (images, weight, metric), with an image for each subject. The weight and
+            the metric may be left out. Each entry gets a template of its own.
         spacing: The voxel size, per axis, of inputs that have no geometry of their own.
         ranks_per_pair: The size of the groups that take the subjects; by default chosen.
         comm: Any intracommunicator; by default the world.
@@ -67,29 +74,31 @@ def template(
     """
     call = Call(output, ranks_per_pair, comm, callback, stop, resume, overwrite, quiet)
     with agreed(call.ranks):
-        refuse_options("template", MASKS, options)
+        companions = Companions.of(masks, also, options)
         if rounds is not None and _ROUNDS.read(rounds) is None:
             raise InputError(f"--rounds must be {_ROUNDS.expected}, not {rounds!r}")
     own = {"rounds": None if rounds is None else _ROUNDS.read(rounds)}
     with Batch.opened("template", own, options, call) as batch:
-        cohort = Cohort.checked(listed(images), spacing, batch)
-        plan = Rounds(cohort, batch, batch.ledger.arguments.get("rounds", tuning.ROUNDS))
-        batch.begin(cohort.fingerprints, [each.name for each in cohort.members], plan.pace())
+        cohort = Cohort.checked(listed(images), companions, spacing, batch)
+        plan = Rounds(cohort, batch, batch.manifest.arguments.get("rounds", tuning.ROUNDS))
+        batch.begin(cohort.fingerprints, [*listed(images), *companions.inputs], plan.pace())
         if not (outcome := batch.finished()):
             last = plan.linear()
             for number in range(1, plan.count + 1):
                 last = plan.deformable(number, last)
-            fixed, gists = plan.final(last)
-            draw_reports(batch, {i: (fixed, cohort.members[i]) for i in troubled(gists)})
-            plan.draw(last, gists)
-            rows = _rows(cohort, gists, last["kept"])
-            outcome = batch.finish(rows, image=Path(fixed.name).name)
+            fixed, job_results = plan.final(last)
+            draw_reports(batch, {i: (fixed, cohort.members[i]) for i in troubled(job_results)})
+            plan.draw(last, job_results)
+            rows = _rows(cohort, job_results, last["kept"])
+            further = [Path(str(each.image)).name for each in fixed.further]
+            outcome = batch.finish(rows, image=Path(fixed.name).name, also=further)
         folder = batch.folder.path
-        return Template(folder, outcome["rows"], batch.comm, folder / outcome["image"])
+        files = [folder / name for name in outcome.get("also", ())]
+        return Template(folder, outcome["rows"], batch.comm, folder / outcome["image"], files)
 
 
-def _rows(cohort: Cohort, gists: list[Gist], kept: list[int]) -> list[Row]:
+def _rows(cohort: Cohort, job_results: list[JobResult], kept: list[int]) -> list[Row]:
     return [
-        {"subject": index, "image": member.name, "in_template": int(index in kept)} | row_of(gist)
-        for index, (member, gist) in enumerate(zip(cohort.members, gists, strict=True))
+        {"subject": index, "image": member.name, "in_template": int(index in kept)} | row_of(job)
+        for index, (member, job) in enumerate(zip(cohort.members, job_results, strict=True))
     ]

@@ -1,4 +1,4 @@
-"""Where a template lies: the mean pose, and a grid that holds it. Nothing here communicates."""
+"""Where a template lies: the mean affine transform, and its grid. Nothing here communicates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,19 +10,19 @@ from parareg.settings.tuning import batches as tuning
 from parareg.spectral.ranks import Array
 
 
-def mean_pose(poses: Array, centre: Array) -> Array:
+def mean_affine(affines: Array, centre: Array) -> Array:
     """The mean of (n, d + 1, d + 1) linear maps, about a point of their common fixed space.
 
-    Turns and stretches are averaged apart: the mean of two turned matrices would shrink.
+    Rotations and stretches are averaged apart, since the mean of two rotation matrices shrinks.
     """
-    parts = poses[:, :-1, :-1]
+    parts = affines[:, :-1, :-1]
     squares, axes = np.linalg.eigh(parts.mT @ parts)
     logarithm = (axes * np.log(squares)[:, None] / 2 @ axes.mT).mean(axis=0)
     rates, directions = np.linalg.eigh(logarithm)
-    mean = np.eye(len(poses[0]))
-    turn = _mean_turn(np.array(list(map(nearest_orthogonal, parts))))
-    mean[:-1, :-1] = turn @ (directions * np.exp(rates) @ directions.T)
-    mean[:-1, -1] = (parts @ centre + poses[:, :-1, -1]).mean(axis=0) - mean[:-1, :-1] @ centre
+    mean = np.eye(len(affines[0]))
+    rotation = _mean_rotation(np.array(list(map(nearest_orthogonal, parts))))
+    mean[:-1, :-1] = rotation @ (directions * np.exp(rates) @ directions.T)
+    mean[:-1, -1] = (parts @ centre + affines[:, :-1, -1]).mean(axis=0) - mean[:-1, :-1] @ centre
     return mean
 
 
@@ -50,13 +50,13 @@ def grid_around(boxes: Sequence[Array], like: Geometry, *, cut_off: bool) -> tup
     return grid, np.linalg.inv(shift)
 
 
-def _mean_turn(turns: Array) -> Array:
+def _mean_rotation(rotations: Array) -> Array:
     """Of those with the commoner handedness; the most central one, if they point all ways."""
-    is_proper = np.linalg.det(turns) > 0
-    turns = turns[is_proper if is_proper.mean() >= 0.5 else ~is_proper]
-    mean = turns.mean(axis=0)
+    is_proper = np.linalg.det(rotations) > 0
+    rotations = rotations[is_proper if is_proper.mean() >= 0.5 else ~is_proper]
+    mean = rotations.mean(axis=0)
     nearest = nearest_orthogonal(mean)
-    is_clear = np.linalg.svd(mean, compute_uv=False)[-1] > tuning.CLEAR_MEAN_TURN
-    if is_clear and np.linalg.det(nearest @ turns[0]) > 0:
+    is_clear = np.linalg.svd(mean, compute_uv=False)[-1] > tuning.CLEAR_MEAN_ROTATION
+    if is_clear and np.linalg.det(nearest @ rotations[0]) > 0:
         return nearest
-    return np.asarray(turns[(turns * mean).sum(axis=(1, 2)).round(6).argmax()])
+    return np.asarray(rotations[(rotations * mean).sum(axis=(1, 2)).round(6).argmax()])

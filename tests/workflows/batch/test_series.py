@@ -1,6 +1,7 @@
 """A series, against the shifts that made it."""
 
 import csv
+import json
 from pathlib import Path
 
 import nibabel
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 
 import parareg
 from parareg.errors import PararegWarning
+from parareg.workflows.batch import runner
 from parareg.workflows.series.walks import runs_of
 from support.cohorts import FEW_STEPS, correlation, middle_shift, shifted
 from support.commands import command
@@ -31,7 +33,7 @@ def test_runs_hold_each_other_frame_once_and_lead_outwards(count, anchor, longes
 
 
 @pytest.mark.mpi
-def test_a_stopped_series_goes_on_and_stands_still_in_its_own_intensities(folder, comm):
+def test_a_stopped_series_goes_on_and_is_corrected_in_its_own_intensities(folder, comm):
     image = nifti(np.stack(FRAMES, -1)[:, :, None])
     image.header.set_xyzt_units("mm", "sec")
     image.header["pixdim"][4] = 2.5
@@ -76,6 +78,63 @@ def test_a_chain_leads_from_another_image_to_every_frame(folder):
         assert said in command("series", *words, "-o", "out", expect=2).err
 
 
+@pytest.mark.mpi
+def test_each_group_prepares_the_reference_once(folder, comm, monkeypatch):
+    sides, original = [], runner.prepare_image
+
+    def counted(*arguments):
+        sides.append(arguments[-1])
+        return original(*arguments)
+
+    monkeypatch.setattr(runner, "prepare_image", counted)
+    how = {"ranks_per_pair": comm.size, "linear_only": True, "no_report": True}
+    done = parareg.series(FRAMES, output="out", **how)
+    assert (sides.count("fixed"), sides.count("moving")) == (1, 5)
+    assert middle_shift(done.result(4)) == pytest.approx(SHIFTS[4], abs=0.15)
+
+
+@pytest.mark.mpi
+def test_a_further_channel_shows_motion_that_the_first_does_not(folder):
+    channels = np.float32([[FRAMES[2] > 10, frame] for frame in FRAMES[1:4]])
+    once(lambda: tifffile.imwrite("s.tif", channels, imagej=True, metadata={"axes": "TCYX"}))
+    flags = "--channel=0", "--reference=1", "--levels=1", "--max-iterations=8", "--no-report"
+    command("series", "s.tif", "-o", "out", *flags, "--also", "s.tif@1", 20, "ssd")
+    for k in (0, 2):
+        found = middle_shift(parareg.load(f"out/{k:04}"))[::-1]  # Pictures put the column first.
+        assert found == pytest.approx(SHIFTS[k + 1], abs=0.3)
+    words = "series", "s.tif", "-o", "out", "--resume", "--also", "s.tif@1", 2, "ssd"
+    assert "the weight or metric of further pair 1 differs" in command(*words, expect=2).err
+
+
+@pytest.mark.parametrize("chain", [False, True])
+def test_each_frames_own_mask_hides_its_own_artefact(folder, chain):
+    frames, masks = np.array([shifted(shift) for shift in SHIFTS[2:]]), np.ones((3, 40, 36), "u1")
+    for k, row in enumerate((22, 19, 16)):  # The artefact moves against the body.
+        frames[k, row - 4 : row + 4, 13:23] = 4
+        masks[k, row - 6 : row + 6, 11:25] = 0
+    how = {"reference": 0, "linear_only": True, "align": "rigid", "metric": "ssd", "quiet": True}
+
+    def error(output, **more):
+        done = parareg.series(
+            list(frames), output=output, chain=chain, no_report=True, **how, **more
+        )
+        return np.abs(middle_shift(done.result(2)) - SHIFTS[4]).max()
+
+    assert error("masked", masks=list(masks)) < 0.1 < 0.3 < error("plain")
+
+
+def test_a_series_that_an_earlier_release_began_goes_on_and_says_so(folder):
+    told, how = [], {"output": "out", "linear_only": True, "no_report": True}
+    with pytest.raises(parareg.StoppedError):
+        parareg.series(FRAMES[:3], callback=told.append, stop=lambda: bool(told), **how)
+    manifest = json.loads(Path("out/series.json").read_text())
+    assert manifest.pop("begun_by") == parareg.__version__
+    Path("out/series.json").write_text(json.dumps(manifest))
+    with pytest.warns(PararegWarning, match="an earlier release of parareg began this series"):
+        parareg.series(FRAMES[:3], callback=told.append, resume=True, **how)
+    assert sorted(each.image for each in told) == [0, 1, 2]
+
+
 def test_a_plain_stack_of_pictures_keeps_its_type(folder):
     tifffile.imwrite("s.tif", np.uint8(FRAMES[:2]), photometric="minisblack", metadata=None)
     with pytest.warns(PararegWarning, match="planes are the frames"):
@@ -93,6 +152,15 @@ def test_a_plain_stack_of_pictures_keeps_its_type(folder):
         ("series a.nii a.nii --reference 2", "from 0 to 1"),
         ("series a.nii a.nii blank.nii", "blank.nii is constant"),
         ("series a.nii a.nii --initial-velocity x", "one pair"),
+        ("series a.nii a.nii --also a.nii", "--also names 1 image; give 2"),
+        ("series a.nii a.nii --also a.nii a.nii -1", "--also must be IMAGE"),
+        ("series a.nii a.nii --also a.nii a.nii --reference a.nii", "no image for a.nii"),
+        ("series a.nii a.nii --also a.nii deep.nii", "deep.nii is 3D"),
+        ("series a.nii a.nii --masks a.nii blank.nii", "blank.nii is an empty mask"),
+        ("series a.nii a.nii --masks a.nii a.nii --moving-mask a.nii", "give only one"),
+        ("template a.nii a.nii --masks a.nii", "--masks names 1 image; give 2"),
+        ("template a.nii a.nii --also a.nii a.nii 1 labels", "a.nii holds no labels"),
+        ("template a.nii part.nii --fixed-mask a.nii", "give each subject its mask"),
         ("template a.nii", "two images"),
         ("template a.nii gone.nii", "gone.nii does not exist"),
         ("template a.nii deep.nii", "deep.nii is 3D"),
@@ -101,6 +169,7 @@ def test_a_plain_stack_of_pictures_keeps_its_type(folder):
 )
 def test_bad_input_is_refused_before_anything_is_written(folder, words, said):
     save("a.nii", FRAMES[0])
+    save("part.nii", FRAMES[0][2:])
     save("blank.nii", 0 * FRAMES[0])
     save("deep.nii", np.stack(FRAMES, -1))
     assert said in command(*words.split(), "-o", "out", expect=2).err

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import parareg
 from parareg.spectral.ranks import SELF
-from parareg.workflows.template.space import mean_pose
+from parareg.workflows.template.space import mean_affine
 from support.cohorts import FEW_STEPS, SHAPE, correlation, middle_shift, shifted
 from support.images import LPS, once, save, voxels
 
@@ -31,7 +31,7 @@ def pose(degrees, scale):
 
 @given(st.floats(0, 180), st.floats(0.5, 2))
 def test_the_mean_of_turned_poses_does_not_shrink(degrees, scale):
-    mean = mean_pose(np.array([pose(degrees, scale), pose(-degrees, 1 / scale)]), np.zeros(2))
+    mean = mean_affine(np.array([pose(degrees, scale), pose(-degrees, 1 / scale)]), np.zeros(2))
     assert mean @ mean.T == pytest.approx(np.eye(3), abs=1e-9)
     assert np.linalg.det(mean) > 0
     if degrees < 50:
@@ -85,3 +85,38 @@ def test_subjects_may_differ_in_grid_and_a_stranger_is_left_out(folder):
     assert voxels(done.image).sum() == pytest.approx(2 * MIDDLE.sum(), rel=0.03)
     assert [path.parent.name for path in Path("out").glob("*/report.png")] == ["0003"]
     assert Path("out/rounds.png").exists()
+
+
+@pytest.mark.mpi
+def test_masks_keep_lesions_out_and_each_further_contrast_gets_a_template(folder):
+    def labels_of(shift):
+        regions = np.zeros(SHAPE, np.int32)
+        regions[12:20, 12:24], regions[20:28, 12:24] = 3, 600_000_001
+        return np.roll(regions, shift, 0)
+
+    files = {"image": [], "mask": [], "other": [], "labels": []}
+    for k, shift in enumerate((-2, 0, 2)):
+        image, mask = shifted((shift, 0)), np.ones(SHAPE, "u1")
+        other, labels = 50 * image**2, labels_of(shift)
+        if k == 0:
+            image[15:21, 15:21], mask[13:23, 13:23] = 0, 0
+        if k == 2:
+            labels[7:11, 15:19] = 9  # The other two outvote this one's mistake.
+        for name, values in zip(files, (image, mask, other, labels), strict=True):
+            files[name].append(save(f"{name}{k}.nii", values))
+    also = [(files["other"], 0.5), (files["labels"],)]
+    how = FEW_STEPS | {"rounds": 1, "masks": files["mask"], "also": also, "quiet": True}
+    done = parareg.template(files["image"], output="out", **how)
+    assert [path.name for path in done.also] == ["template_also1.nii.gz", "template_also2.nii.gz"]
+    lesion = slice(17, 23), slice(15, 21)
+    assert voxels(done.image)[lesion].mean() == pytest.approx(MIDDLE[lesion].mean(), rel=0.05)
+    assert correlation(voxels(done.also[0]), MIDDLE**2) > 0.99
+    assert voxels(done.also[0]).sum() == pytest.approx(50 * (MIDDLE**2).sum(), rel=0.08)
+    labels = np.asarray(nibabel.load(done.also[1]).dataobj).squeeze()
+    assert set(np.unique(labels)) == {0, 3, 600_000_001}
+    assert (labels == labels_of(0)).mean() > 0.98
+    used = done.result(2).summary["inputs"]["also"]
+    assert [(pair["weight"], pair["metric"] == "labels") for pair in used] == [
+        (0.5, False),
+        (1, True),
+    ]

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from parareg.errors import InputError
+from parareg.workflows.batch.table import as_csv
 from parareg.workflows.sweep.study import Study
-from parareg.workflows.sweep.table import as_csv, in_order, rows_of
+from parareg.workflows.sweep.table import in_order, rows_of
 
 pytestmark = pytest.mark.usefixtures("folder")
 TABLE = "name,fixed,moving,spacing,age\nZoë,f.nii,a/m.nii,0.5 2,31\nBo,f.nii,b/m.nii,,9\n"

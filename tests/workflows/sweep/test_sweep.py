@@ -122,13 +122,15 @@ def test_collect_sorts_by_match_and_lists_doubts():
     study = write_study(GOOD.replace("1e-3]", "1e-2, 1e-3]").replace("= 3", "= 0"))
     news = [{"match": {"before": 0.1, "after": after}, "doubts": doubts}
             for after, doubts in [(0.9, []), (0.2, ["=poor", "far"])]]  # fmt: skip
+    news[0]["confidence"] = 0.75
     for row, keys in zip(sweep(study), [*news, {}], strict=True):
         path = Path("lab/s", row["run"], "summary.json")
         summary = json.loads(path.read_text())
-        older = {key: summary[key] for key in summary.keys() - {"match", "doubts"}}
+        older = {key: summary[key] for key in summary.keys() - {"match", "doubts", "confidence"}}
         path.write_text(json.dumps(older | keys))
     table = [(r["index"], r["match"], r["doubts"]) for r in collected("--sort", "match")]
     assert table == [("2", "", ""), ("1", "0.2", "'=poor | far"), ("0", "0.9", "")]
+    assert [row["confidence"] for row in collected()] == ["0.75", "", ""]
     assert "did you mean dice?" in command("collect", study, "--sort", "dise", expect=2).err
 
 

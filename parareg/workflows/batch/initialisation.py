@@ -1,4 +1,4 @@
-"""Starts from an earlier map. They have one stage at the most, so that chains do not grow."""
+"""Initialisations from an earlier map. Each has one stage at the most, so that none pile up."""
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from parareg.workflows.batch.solving import changed
 from parareg.workflows.start import Guess
 
 
-def start_from(mark: str, linear: Array, velocity: Placed | None = None) -> Guess:
-    """`mark` says where the start is from."""
+def initialised_from(mark: str, linear: Array, velocity: Placed | None = None) -> Guess:
+    """An affine transform and perhaps a velocity. `mark` names their origin in the fingerprints."""
     return Guess(linear, {"start": mark}, Start((velocity,) if velocity else (), velocity))
 
 

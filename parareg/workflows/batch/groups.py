@@ -8,12 +8,12 @@ jobs and of stops goes by messages, which rank 0 reads whenever its own job asks
 import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 from time import perf_counter, sleep
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 from uuid import uuid4
 
 from parareg.errors import PararegError, RunError, StoppedError
@@ -34,6 +34,7 @@ from parareg.spectral.ranks import (
 
 Job = TypeVar("Job")
 T = TypeVar("T")
+Split: TypeAlias = tuple[Comm, int, list[int]]  # what `in_groups` gives
 _RECENT_JOBS = 8  # per group; jobs that were found finished come first, and take no time
 
 
@@ -81,6 +82,7 @@ def share_out(
     scratch: Path,
     stop: Callable[[], bool] | None = None,
     progress: Callable[[Outcome[T], Tally], object] | None = None,
+    split: Callable[[Comm, int], AbstractContextManager[Split]] = in_groups,
 ) -> list[Outcome[T]]:
     """Do the jobs in order, each on one group, and give every rank all outcomes. Collective.
 
@@ -93,6 +95,7 @@ def share_out(
         scratch: A folder that all ranks see, which is made and removed again.
         stop: True on any rank stops every group.
         progress: Called on rank 0 for each job that ends.
+        split: Cuts the ranks into a number of groups.
 
     Raises:
         StoppedError: On every rank, if jobs were left unfinished on request.
@@ -102,7 +105,7 @@ def share_out(
         ending_all_ranks(comm),
         _tickets(scratch, min(groups, len(jobs)), len(jobs), comm) as tickets,
         shared_among(comm),
-        in_groups(comm, groups) as (own, number, leaders),
+        split(comm, groups) as (own, number, leaders),
     ):
         news: _News[T] = _News(comm.Dup(), leaders, len(jobs), stop, progress)
         group, outcomes = Group(own, news.stopping, groups), list[Outcome[T]]()

@@ -1,4 +1,4 @@
-"""The registered frames as one file, and the planes of its picture. All collective."""
+"""The motion-corrected frames as one file, and the planes of its picture. All collective."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,14 +22,14 @@ from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, on_root
 from parareg.spectral.sampler import Sampler
-from parareg.workflows.batch.ledger import member_folder
-from parareg.workflows.batch.running import Batch, Gist
+from parareg.workflows.batch.command import Batch, JobResult
+from parareg.workflows.batch.contents import member_folder
 from parareg.workflows.series.frames import Frames
 
 PICTURE = "series.png"
 
 
-def write_still(frames: Frames, gists: list[Gist], batch: Batch) -> str:
+def write_corrected(frames: Frames, job_results: list[JobResult], batch: Batch) -> str:
     """Resample each frame once, and return the name of the file. One frame is held at a time."""
     comm, folder, count = batch.comm, batch.folder.path, len(frames.members)
     anchor = load(member_folder(folder, frames.anchor), comm=comm)
@@ -38,7 +38,7 @@ def write_still(frames: Frames, gists: list[Gist], batch: Batch) -> str:
     stride, cuts = ceil(count / tuning.PICTURED_FRAMES), list[tuple[Array, Array]]()
     draws = not batch.request["no_report"]
 
-    def carried() -> Iterator[Field]:
+    def warped() -> Iterator[Field]:
         for index, (image, raw) in enumerate(_read(frames, batch, colour=bool(legend.names))):
             result = load(member_folder(folder, index), comm=comm)
             source, _ = over(image.name, image.geometry, result.moving)
@@ -48,14 +48,14 @@ def write_still(frames: Frames, gists: list[Gist], batch: Batch) -> str:
             yield as_picture(moved, frames.stored_type)
 
     seconds = frames.whole.source.frame_seconds if frames.whole else None
-    write_series(folder / f"warped{suffix}", carried(), count, grid, seconds, legend)
+    write_series(folder / f"warped{suffix}", warped(), count, grid, seconds, legend)
 
     def picture() -> bytes:
         from parareg.workflows.series.picture import draw
 
         before, after = (np.stack(each) for each in zip(*cuts, strict=True))
         height, width = np.take(np.multiply(anchor.fixed.shape, anchor.fixed.spacing), plane.axes)
-        return draw((before, after), height / width, stride, frames.anchor, gists)
+        return draw((before, after), height / width, stride, frames.anchor, job_results)
 
     if draws:
         write_bytes(folder / PICTURE, on_root(comm, picture), comm)

@@ -10,8 +10,8 @@ from parareg.prepare.pair import Sources
 from parareg.settings.request import Request
 from parareg.spectral.machine import available_bytes
 from parareg.spectral.ranks import anywhere, total
-from parareg.workflows.group_size import Demand, choose_ranks_per_pair
-from parareg.workflows.groups import Tally, share_out
+from parareg.workflows.batch.group_size import Demand, choose_ranks_per_pair
+from parareg.workflows.batch.groups import Tally, share_out
 from support.images import once, save_pair
 
 pytestmark = pytest.mark.usefixtures("folder")

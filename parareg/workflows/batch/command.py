@@ -1,6 +1,7 @@
-"""A command over many images: its folder, and its jobs on groups of ranks. All collective."""
+"""A series or a template: its folder, and jobs whose results outlive a stop. All collective."""
 
 import json
+import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from parareg.errors import InputError, StoppedError
 from parareg.io.atomic import write_bytes, writing
 from parareg.prepare.notes import Notes
 from parareg.results.folder import SUMMARY, Folder, claimed
+from parareg.results.identity import refuse_another_run, release_warnings
 from parareg.settings.catalogue import RULES, flag
 from parareg.settings.presets import Defaults
 from parareg.settings.request import Request
@@ -20,18 +22,20 @@ from parareg.settings.tuning import batches as tuning
 from parareg.solve.memory import limit_of
 from parareg.spectral.field import Shape
 from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks, on_root
-from parareg.workflows.batch import ledger as ledgers
-from parareg.workflows.batch.ledger import TABLES, WORK, Ledger, member_folder
-from parareg.workflows.group_size import Demand, checked_ranks_per_pair
-from parareg.workflows.groups import Group, Outcome, Tally, share_out
-from parareg.workflows.sweep.table import Row, as_csv
+from parareg.version import __version__
+from parareg.workflows.batch import contents
+from parareg.workflows.batch.contents import TABLES, WORK, member_folder
+from parareg.workflows.batch.group_size import Demand, checked_ranks_per_pair
+from parareg.workflows.batch.groups import Group, Outcome, Tally
+from parareg.workflows.batch.manifest import Manifest
+from parareg.workflows.batch.runner import Runner
+from parareg.workflows.batch.table import Row, as_csv
 
 T = TypeVar("T")
-Gist: TypeAlias = dict[str, Any]  # what all ranks learn of a job, as JSON holds it
+JobResult: TypeAlias = dict[str, Any]  # what all ranks learn of a job, as JSON holds it
 
 # Each of these belongs to one pair of images.
 OF_ONE_PAIR = (
-    "also",
     "fixed_points",
     "moving_points",
     "points_weight",
@@ -95,10 +99,12 @@ class Pace:
 class Batch:
     """One run of `series` or `template` in a folder that it holds."""
 
-    def __init__(self, folder: Folder, ledger: Ledger, request: Request, call: Call) -> None:
-        self.folder, self.comm, self.ledger, self.request = folder, folder.comm, ledger, request
+    def __init__(
+        self, folder: Folder, manifest: Manifest, request: Request, call: Call, runner: Runner
+    ) -> None:
+        self.folder, self.comm, self.runner = folder, folder.comm, runner
+        self.manifest, self.request, self._call = manifest, request, call
         self.work, self.pace = folder.path / WORK, Pace()
-        self._call, self._demand = call, Demand()
         self._notes = Notes(self.comm, quiet=call.quiet)
 
     @classmethod
@@ -106,22 +112,23 @@ class Batch:
     def opened(
         cls, command: str, own: dict[str, Any], options: dict[str, Any], call: Call
     ) -> Iterator["Batch"]:
-        """Check the options. Those that a resumed run leaves out are taken from its ledger."""
+        """Check the options. Those that a resumed run leaves out are taken from its manifest."""
         comm = call.ranks
         with ending_all_ranks(comm):
             with agreed(comm):
-                refuse_options(command, OF_ONE_PAIR, options)
+                _refuse_options_of_one_pair(command, options)
                 request = Request.of(options, resuming=call.resume)
-                call = replace(
-                    call, ranks_per_pair=checked_ranks_per_pair(call.ranks_per_pair, comm)
-                )
-            with claimed(call.output, comm) as folder:
-                ledger = Ledger.of(command, own, request)
-                ledger = on_root(comm, lambda: _continued(ledger, folder.path, call))
-                stored = {name: each for name, each in ledger.arguments.items() if name in RULES}
-                request = Request.of(stored | request.given, Defaults.from_json(ledger.defaults))
+                size = checked_ranks_per_pair(call.ranks_per_pair, comm)
+            with (
+                claimed(call.output, comm) as folder,
+                Runner(comm, folder.path / ".jobs", size, call.stop) as runner,
+            ):
+                new = Manifest.of(command, own, request)
+                manifest = on_root(comm, lambda: _continued(new, folder.path, call))
+                stored = {name: each for name, each in manifest.arguments.items() if name in RULES}
+                request = Request.of(stored | request.given, Defaults.from_json(manifest.defaults))
                 try:
-                    yield cls(folder, ledger, request, call)
+                    yield cls(folder, manifest, request, call, runner)
                 except StoppedError:
                     raise StoppedError(
                         f"stopped on request; --resume goes on from what {folder.path} holds"
@@ -137,25 +144,31 @@ class Batch:
         """Size the groups for the largest."""
         available = self.comm.bcast(limit_of(None, self.comm))
         demands = [Demand.of(shape, shape, self.request, available) for shape in set(shapes)]
-        self._demand = Demand(*map(max, self._demand, *demands))
+        self.runner.demand = Demand(*map(max, self.runner.demand, *demands))
 
-    def begin(self, fingerprints: dict[str, str], names: Sequence[str], pace: Pace) -> None:
+    def begin(self, fingerprints: dict[str, str], inputs: Sequence[Any], pace: Pace) -> None:
         """After the images have been checked: make sure of the folder, and start the clock."""
-        ledger, path, self.pace = self.ledger, self.folder.path, pace
-        if ledger.fingerprints:
-            if not (differences := ledger.other_images(fingerprints)):
-                return
-            if not self._call.overwrite:
-                raise _another_run(path, differences)
-        on_root(self.comm, lambda: ledgers.refuse_replacing(path, names))
-        on_root(self.comm, lambda: ledgers.clear(path))
-        self.ledger = replace(ledger, fingerprints=fingerprints, outcome=None)
-        self.ledger.write(self.folder)
+        manifest, path, self.pace = self.manifest, self.folder.path, pace
+        differences = manifest.differences(fingerprints, {})
+        if manifest.fingerprints and not differences:
+            if not manifest.outcome:
+                self.warn(*release_warnings(manifest.begun_by, manifest.command))
+            return
+        if manifest.fingerprints and not self._call.overwrite:
+            refuse_another_run(path, differences)
+        inputs = [*inputs, self.request["fixed_mask"], self.request["moving_mask"]]
+        names = [os.fspath(each) for each in inputs if isinstance(each, str | os.PathLike)]
+        on_root(self.comm, lambda: contents.refuse_replacing(path, names))
+        on_root(self.comm, lambda: contents.clear(path))
+        self.manifest = replace(
+            manifest, fingerprints=fingerprints, outcome=None, begun_by=__version__
+        )
+        self.manifest.write(self.folder)
         self.make(self.work)
 
     def finished(self) -> dict[str, Any] | None:
         """What `finish` was given, if this run has ended before."""
-        if outcome := self.ledger.outcome:
+        if outcome := self.manifest.outcome:
             folders = [member_folder(self.folder.path, i) for i in range(len(outcome["rows"]))]
             files = [self.folder.path / outcome["image"], *(each / SUMMARY for each in folders)]
             if lost := on_root(self.comm, lambda: [f for f in files if not f.exists()]):
@@ -165,9 +178,9 @@ class Batch:
 
     def finish(self, rows: list[Row], **outcome: Any) -> dict[str, Any]:
         """Write the table, and mark the run as ended."""
-        write_bytes(self.folder.path / TABLES[self.ledger.command], as_csv(rows), self.comm)
+        write_bytes(self.folder.path / TABLES[self.manifest.command], as_csv(rows), self.comm)
         outcome["rows"] = rows
-        self.ledger.ended(outcome).write(self.folder)
+        replace(self.manifest, outcome=outcome).write(self.folder)
         self.remove(self.work)
         return outcome
 
@@ -186,42 +199,44 @@ class Batch:
         self,
         stage: str,
         indices: Sequence[int],
-        work: Callable[[int, Group], Gist],
+        work: Callable[[int, Group], JobResult],
         cost: float = 1.0,
-    ) -> dict[int, Gist]:
-        """Do those jobs of a stage that no earlier process has finished, and give all gists.
+    ) -> dict[int, JobResult]:
+        """Do those jobs of a stage that no earlier process has finished, and give all results.
 
         Jobs of no `cost` are not counted or shown.
         """
         folder = self.make(self.stage_folder(stage))
-        gists = on_root(self.comm, lambda: {i: _recalled(folder / f"{i}.json") for i in indices})
-        left = [index for index in indices if gists[index] is None]
+        job_results = on_root(
+            self.comm, lambda: {i: _recalled(folder / f"{i}.json") for i in indices}
+        )
+        left = [index for index in indices if job_results[index] is None]
         self.pace.after((len(indices) - len(left)) * bool(cost), cost, earlier=True)
 
-        def job(index: int, group: Group) -> Gist:
+        def run(index: int, group: Group) -> JobResult:
             text = json.dumps(work(index, group))
             write_bytes(folder / f"{index}.json", text.encode(), group.comm)
             return dict(json.loads(text))
 
-        def tell(outcome: Outcome[Gist], _: Tally) -> None:
-            if cost and (gist := outcome.value) and self._call.callback:
-                said = left[outcome.index], gist.get("match"), gist.get("doubts", [])
+        def tell(outcome: Outcome[JobResult], _: Tally) -> None:
+            if cost and (job := outcome.value) and self._call.callback:
+                said = left[outcome.index], job.get("match"), job.get("doubts", [])
                 self._call.callback(Progress(stage, *said, self.pace.after(1, cost)))
 
-        gists |= dict(zip(left, self._shared_out(left, job, tell), strict=True))
-        done = {index: gist for index, gist in gists.items() if gist is not None}
-        self.warn(*(message for gist in done.values() for message in gist.get("warnings", ())))
+        job_results |= dict(zip(left, self._shared_out(left, run, tell), strict=True))
+        done = {index: job for index, job in job_results.items() if job is not None}
+        self.warn(*(message for job in done.values() for message in job.get("warnings", ())))
         return done
 
-    def once(self, name: str, work: Callable[[], Gist], jobs: int, cost: float) -> Gist:
+    def once(self, name: str, work: Callable[[], JobResult], jobs: int, cost: float) -> JobResult:
         """A step that holds some `jobs`, unless an earlier process has finished it."""
         path = self.work / f"{name}.json"
-        if (gist := on_root(self.comm, lambda: _recalled(path))) is None:
+        if (job := on_root(self.comm, lambda: _recalled(path))) is None:
             text = self.comm.bcast(json.dumps(work()))
             write_bytes(path, text.encode(), self.comm)
             return dict(json.loads(text))
         self.pace.after(jobs, cost, earlier=True)
-        return gist
+        return job
 
     def stage_folder(self, stage: str) -> Path:
         """For what a stage's jobs leave to later ones. Not collective."""
@@ -257,29 +272,15 @@ class Batch:
         work: Callable[[int, Group], T],
         progress: Callable[[Outcome[T], Tally], object] | None,
     ) -> list[T]:
-        if not indices:
-            return []
-        size = self._call.ranks_per_pair or self._demand.ranks_per_pair(
-            len(indices), self.comm.size
-        )
-        outcomes = share_out(
-            indices,
-            work,
-            self.comm,
-            ranks_per_job=size,
-            scratch=self.folder.path / ".jobs",
-            stop=self._call.stop,
-            progress=progress,
-        )
+        outcomes = self.runner.run(indices, work, progress)
         if errors := [outcome.error for outcome in outcomes if outcome.error]:
             others = f" ({len(errors) - 1} more failed)" * (len(errors) > 1)
             raise type(errors[0])(f"{errors[0]}{others}")
         return [outcome.value for outcome in outcomes if outcome.value is not None]
 
 
-def refuse_options(command: str, names: Sequence[str], options: Mapping[str, Any]) -> None:
-    """Refuse options that describe one pair of images. Not collective."""
-    for name in names:
+def _refuse_options_of_one_pair(command: str, options: Mapping[str, Any]) -> None:
+    for name in OF_ONE_PAIR:
         if options.get(name) is not None:
             raise InputError(
                 f"{flag(name)} belongs to one pair of images, so {command} cannot use it; "
@@ -287,30 +288,22 @@ def refuse_options(command: str, names: Sequence[str], options: Mapping[str, Any
             )
 
 
-def _continued(new: Ledger, folder: Path, call: Call) -> Ledger:
-    """The folder's ledger if this command goes on with its run; else the new one."""
-    stored = None
+def _continued(new: Manifest, folder: Path, call: Call) -> Manifest:
+    """The folder's manifest if this command goes on with its run; else the new one."""
     try:
-        stored = Ledger.read(folder, new.command) if call.resume else None
-        if stored and (differences := stored.other_arguments(new)):
-            raise _another_run(folder, differences)
+        stored = Manifest.read(folder, new.command) if call.resume else None
+        if stored:
+            refuse_another_run(folder, stored.differences(None, new.arguments))
     except InputError:
         if not call.overwrite:
             raise
         return new
     if not (stored or call.overwrite):
-        ledgers.require_unused(folder)
+        contents.require_unused(folder)
     return stored or new
 
 
-def _another_run(folder: Path, differences: list[str]) -> InputError:
-    return InputError(
-        f"{folder} is from another run: {'; '.join(differences)}. "
-        "Repeat that run's command, or start afresh with --overwrite or another folder"
-    )
-
-
-def _recalled(path: Path) -> Gist | None:
+def _recalled(path: Path) -> JobResult | None:
     """None also if a machine's crash has cut the file short."""
     try:
         return dict(json.loads(path.read_bytes()))
