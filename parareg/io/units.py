@@ -1,6 +1,8 @@
 """Units of length and time, by the names that image files give them."""
 
+from collections.abc import Sequence
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 _PREFIXES = {
@@ -55,6 +57,13 @@ def frame_interval(step: Any, unit: object = None) -> float | None:
         return None
     size = seconds(unit) if unit else None if number == 1 else 1.0
     return number * size if size and 0 < number < 1e30 else None
+
+
+def even_step(times: Sequence[float]) -> float | None:
+    """The mean step between rising times, if no step strays from it by more than a tenth."""
+    steps = [later - earlier for earlier, later in pairwise(times)]
+    mean = sum(steps) / max(len(steps), 1)
+    return mean if mean > 0 and all(abs(step - mean) <= mean / 10 for step in steps) else None
 
 
 def _named(name: object, units: dict[str, tuple[str, float]]) -> str | None:

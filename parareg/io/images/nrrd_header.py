@@ -5,11 +5,9 @@ from math import prod
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from parareg.errors import InputError
 from parareg.io.source import Legend, channel_names, colour_names
-from parareg.io.units import frame_interval, millimetres
+from parareg.io.units import even_step, frame_interval, millimetres
 from parareg.spectral.field import Shape
 
 _SPATIAL_KINDS = {"domain", "space", "time", "???", "none"}
@@ -91,8 +89,6 @@ def _layer_names(segments: tuple[tuple[str, str], ...], count: int) -> tuple[str
 
 def _even_step(times: list[str], unit: str) -> float | None:
     try:
-        steps = np.diff(np.array(times, float))
+        return frame_interval(even_step(list(map(float, times))), unit)
     except ValueError:  # The index of a sequence may be any text.
         return None
-    is_even = steps.size and np.ptp(steps) <= 0.05 * abs(steps.mean())
-    return frame_interval(steps.mean(), unit) if is_even else None

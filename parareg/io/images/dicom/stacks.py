@@ -9,7 +9,8 @@ from math import ceil, floor
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.images.dicom_files import Slice
+from parareg.io.images.dicom.files import Slice
+from parareg.io.images.dicom.times import Moment, film_times, in_order
 from parareg.spectral.field import Shape
 from parareg.spectral.ranks import Array
 
@@ -47,7 +48,7 @@ def series_of(slices: Iterable[Slice]) -> dict[str, list[Slice]]:
     for (index, _), groups in sorted(by_series.items()):
         # Scanners put a reference picture, which shows where the slices lie, into their series.
         stacks = [group for group in groups if not (len(group) == 1 and _is_scout(group[0]))]
-        by_number[index] += stacks or groups
+        by_number[index] += [echo for group in stacks or groups for echo in _echoes(group)]
     return {
         str(index) if len(groups) == 1 else f"{index}.{part}": group
         for index, groups in by_number.items()
@@ -60,7 +61,7 @@ def stacked(
 ) -> Stack:
     """Order one series. `content` gives a slice's pixels, which tell a copy from a repeat."""
     first = slices[0]
-    axes = _axes(first)
+    axes = axes_of(first)
     if any(each.corner is None for each in slices):
         slices = _lined_up(name, _without_copies(slices, content), axes[:, 2], warnings)
     elif len(slices) > 1 and first.frame < slices[-1].frame and _is_unmeasured(first):
@@ -125,7 +126,7 @@ def _on_a_grid(name: object, stack: Stack, corners: Array, warnings: list[str]) 
     return Stack(stack.slices, shape, placement @ to_slices, places)
 
 
-def _axes(first: Slice) -> Array:
+def axes_of(first: Slice) -> Array:
     """Unit vectors along the columns, the rows and the normal, squared up as ITK does it."""
 
     def unit(vector: Array) -> Array:
@@ -142,10 +143,10 @@ def _axes(first: Slice) -> Array:
 def _lined_up(name: object, slices: list[Slice], normal: Array, warnings: list[str]) -> list[Slice]:
     """Slices with no position: frames if they have times, else a stack in their numbers' order."""
     places = [each.header.get("SliceLocation") for each in slices]
-    if len({each.moment[:5] for each in slices}) > 1 and len(set(places)) == 1:
+    if len({each.moment.in_series for each in slices}) > 1 and len(set(places)) == 1:
         places = [0.0] * len(slices)
     elif any(place in (None, "") for place in places):
-        slices = sorted(slices, key=lambda each: each.moment[-2:])
+        slices = sorted(slices, key=lambda each: (each.moment.instance, each.frame))
         step = abs(slices[0].step or 1)
         places = [index * step for index in range(len(slices))]
         if len(slices) > 1:
@@ -158,11 +159,11 @@ def _lined_up(name: object, slices: list[Slice], normal: Array, warnings: list[s
 
 def _without_copies(slices: list[Slice], content: Callable[[Slice], bytes]) -> list[Slice]:
     """In the order of time. A copy may have got a new UID, and an anonymiser may give all one."""
-    by_moment: dict[tuple[float, ...], list[Slice]] = defaultdict(list)
+    by_moment: dict[Moment, list[Slice]] = defaultdict(list)
     for each in slices:
         by_moment[each.moment].append(each)
     kept: list[Slice] = []
-    for _, same in sorted(by_moment.items()):
+    for same in map(by_moment.__getitem__, in_order(by_moment)):
         kept += {content(each): each for each in same}.values() if len(same) > 1 else same
     return kept
 
@@ -172,7 +173,25 @@ def _corner(each: Slice) -> Array:
     return each.corner
 
 
+def _echoes(slices: list[Slice]) -> list[list[Slice]]:
+    """Some scanners number no echoes. Then their times tell them, if each has every position."""
+    by_time: dict[float, list[Slice]] = defaultdict(list)
+    for each in slices:
+        by_time[each.tags.number("EchoTime") or 0].append(each)
+    if len(by_time) == 1 or any(each.corner is None for each in slices):
+        return [slices]
+    places = {frozenset(tuple(_corner(s).round(2)) for s in own) for own in by_time.values()}
+    if len(places) > 1:
+        return [slices]
+    return [
+        [replace(each, contrast=(*each.contrast, f"TE {time:g}")) for each in own]
+        for time, own in sorted(by_time.items())
+    ]
+
+
 def _alike(a: Slice, b: Slice) -> bool:
+    if any(each.is_slide or each.is_segmentation for each in (a, b)) and a.path != b.path:
+        return False  # Each such file is an image of its own.
     if (a.size, a.samples, a.contrast) != (b.size, b.samples, b.contrast):
         return False
     if not np.allclose(a.pixel or 0, b.pixel or 0, rtol=1e-3, atol=0):
@@ -189,4 +208,5 @@ def _is_scout(each: Slice) -> bool:
 def _is_unmeasured(first: Slice) -> bool:
     """Whether a file of many frames leaves their distance open."""
     placing = ("GridFrameOffsetVector", "PerFrameFunctionalGroupsSequence")
-    return not (first.step or first.seconds is not None or any(n in first.header for n in placing))
+    is_film = film_times(first.header, 1) is not None
+    return not (first.step or is_film or any(name in first.header for name in placing))
