@@ -68,6 +68,10 @@ FORMATS = (
         complex=True,
     ),
     Format(
+        "OME-XML", ".tiff:Companion", rb"(\xef\xbb\xbf)?(<\?xml.*)?(<OME|<!--.*OME-XML)", (".ome",),
+        has_parts=True,
+    ),
+    Format(
         "OME-Zarr", ".ome_zarr:OmeZarr", None, (), writes=(".zarr",),
         marks=("zarr.json", ".zgroup", ".zarray"), has_parts=True, series=True, channels="yes",
         samples="yes", rounds="everything", in_pieces=True, complex=True,

@@ -76,7 +76,8 @@ def with_further_axes(name: object, source: Source, header: Any, frames: int, ma
     intent = int(header.get("intent_code", 0))
     if intent in _FSL_INTENTS:
         raise InputError(f"{name} is a warp of FSL's, not an image; {_AS_A_TRANSFORM}")
-    if maps > 1 and (intent > _LAST_SCALAR_INTENT or source.legend.samples):
+    are_bound = maps > 1 and (intent > _LAST_SCALAR_INTENT or source.legend.samples)
+    if are_bound or (frames > 1 and intent in _INTENTS):
         held = _INTENTS.get(intent, f"values of the intent {intent}")
         advice = _AS_A_TRANSFORM if held == _VECTORS else "save each of their components as one"
         raise InputError(f"{name} holds {held}, and is no scalar image; {advice}")

@@ -30,6 +30,11 @@ def further_axes(
     """The meaning of the `samples` that ITK finds in each voxel. MetaImage has no such header."""
     segments, frames = tuple(_SEGMENT_KEY.findall(header)), prod(size[3:])
     kinds = set(_field(header, "kinds").lower().split()) - _SPATIAL_KINDS or {"vector"}
+    domain = [kind for kind in _field(header, "kinds").lower().split() if kind in _SPATIAL_KINDS]
+    if "time" in domain[:3] and size[domain.index("time")] > 1:
+        raise InputError(
+            f"{path} has time among its first three axes; save it with time as the fourth"
+        )
     if samples == 1:
         return FurtherAxes(frames, None, Legend(segments=segments))
     if kinds == {"list"} and frames == 1:

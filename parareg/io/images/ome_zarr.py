@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -15,6 +15,7 @@ from parareg.io import units
 from parareg.io.geometry import Calibration, Geometry, squeezed
 from parareg.io.images.arrays import open_array
 from parareg.io.images.handler import Handler, Output, Pieces
+from parareg.io.images.ome_zarr_metadata import Axis, described, level_paths
 from parareg.io.images.ome_zarr_writer import check_store, write_store
 from parareg.io.source import (
     MOST_VOXELS,
@@ -31,16 +32,7 @@ from parareg.io.source import (
 from parareg.spectral.field import Box, Field
 from parareg.spectral.ranks import Array, Comm
 
-_LETTERS = {"time": "t", "channel": "c"}
 _DEEPEST = 3  # groups above an image: a plate has rows, wells and fields
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """`letter` is t, c, z, y or x."""
-
-    letter: str
-    unit: str
 
 
 class OmeZarr(Handler):
@@ -65,7 +57,7 @@ class OmeZarr(Handler):
                         zarr.open_group(parent, mode="r"),
                         inner.absolute().relative_to(parent),
                     )
-                    if str(level) in (paths := _level_paths(group)):
+                    if str(level) in (paths := level_paths(group)):
                         finest, *coarser = _levels(str(path), group, wanted)
                         return [finest, *coarser][paths.index(str(level))]
         return replace(open_array(path, node, wanted), format="Zarr array")
@@ -86,7 +78,7 @@ class OmeZarr(Handler):
 def of_node(name: str, group: Any, wanted: Wanted) -> Source:
     """A group that is an image, or holds just one."""
     with warnings.catch_warnings(action="ignore"):
-        if not _level_paths(group):
+        if not level_paths(group):
             parts = _images_in(name, group)
             if not parts:
                 raise InputError(f"{name} is a Zarr group with no image in it; give an OME-Zarr")
@@ -111,7 +103,7 @@ def _images_in(name: str, node: Any, within: str = "", depth: int = _DEEPEST) ->
     """The images and bare arrays below a group; or, if it is an image, its levels."""
     if hasattr(node, "shape"):
         return {_prefix(name) + within.rstrip("/"): sized(node.shape)}
-    if paths := _level_paths(node):
+    if paths := level_paths(node):
         shapes = {
             within or path: sized(node[path].shape) for path in paths[: 1 if within else None]
         }
@@ -122,91 +114,31 @@ def _images_in(name: str, node: Any, within: str = "", depth: int = _DEEPEST) ->
     return found
 
 
-def _metadata(group: Any) -> dict[str, Any]:
-    """Version 0.5 keeps it under one key."""
-    attributes = dict(group.attrs)
-    return dict(attributes.get("ome") or attributes)
-
-
-def _level_paths(group: Any) -> list[str]:
-    (first, *_) = _metadata(group).get("multiscales") or [{"datasets": []}]
-    return [str(each["path"]) for each in first["datasets"]]
-
-
 def _levels(name: str, group: Any, wanted: Wanted) -> list[Source]:
-    metadata = _metadata(group)
-    image = metadata["multiscales"][0]
-    arrays = [group[path] for path in _level_paths(group)]
-    axes = _axes(name, image.get("axes") or "tczyx"[-arrays[0].ndim :], arrays[0].shape)
-    letters = "".join(axis.letter for axis in axes)
+    arrays = [group[path] for path in level_paths(group)]
+    stated = described(name, group, [array.shape for array in arrays])
+    letters = "".join(axis.letter for axis in stated.axes)
     count = dict(zip(letters, arrays[0].shape, strict=True)).get("c", 1)
-    stated = [
-        str(each.get("label") or "") for each in metadata.get("omero", {}).get("channels", ())
-    ]
     legend = Legend(
-        channel_names(stated, count) if count > 1 else (),
+        channel_names(stated.channels, count) if count > 1 else (),
         dialect="0.5" if group.metadata.zarr_format == 3 else "0.4",
         axes=letters,
     )
     levels: list[Source] = []
-    for array, level in zip(arrays, image["datasets"], strict=True):
-        steps = [*level.get("coordinateTransformations", ())]
-        if not steps:  # before version 0.4, only the shapes tell
-            steps = [{"type": "scale", "scale": np.divide(arrays[0].shape, array.shape)}]
-        scale, offset = _composed(
-            name, steps + image.get("coordinateTransformations", []), len(axes)
-        )
-        source = _level(name, array, axes, scale, offset, arrays[0].shape, wanted)
-        source.legend, source.format = (
-            legend,
-            f"OME-Zarr {metadata.get('version') or image.get('version') or legend.dialect}",
-        )
+    for array, (scale, offset) in zip(arrays, stated.placements, strict=True):
+        source = _level(name, array, stated.axes, scale, offset, arrays[0].shape, wanted)
+        source.legend, source.format = legend, f"OME-Zarr {stated.version or legend.dialect}"
+        source.warnings = list(stated.warnings)
         if levels:
             source.geometry = replace(source.geometry, full=levels[0].geometry)
         levels.append(source)
     return levels
 
 
-def _axes(name: str, stated: Sequence[Any], shape: Sequence[int]) -> list[_Axis]:
-    """Axes of space that are named x, y and z may come in any order; others count back from x."""
-    axes = [{"name": each} if isinstance(each, str) else each for each in stated]
-    names = [str(each["name"]).lower() for each in axes]
-    kinds = [
-        each.get("type")
-        or {"t": "time", "x": "space", "y": "space", "z": "space"}.get(own, "channel")
-        for each, own in zip(axes, names, strict=True)
-    ]
-    spatial = [own for own, kind in zip(names, kinds, strict=True) if kind == "space"]
-    space = iter(spatial if set(spatial) == set("xyz"[: len(spatial)]) else "zyx"[-len(spatial) :])
-    letters = [next(space, "?") if kind == "space" else _LETTERS.get(kind, "c") for kind in kinds]
-    if len(set(letters)) != len(shape) or len(letters) != len(shape) or len(spatial) not in (2, 3):
-        raise InputError(
-            f"{name} has the axes {', '.join(names)} for an array of {sized(shape)}; it needs two "
-            "or three of space, and may have one each of time and channels"
-        )
-    return [_Axis(a, str(each.get("unit") or "")) for a, each in zip(letters, axes, strict=True)]
-
-
-def _composed(name: str, steps: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
-    scale, offset = np.ones(ndim), np.zeros(ndim)
-    for step in steps:
-        kind = step["type"]
-        if kind != "identity" and (kind not in ("scale", "translation") or kind not in step):
-            raise InputError(
-                f"{name} is placed by a transformation of the type {kind!r} that is not read; "
-                "save it with a scale and a translation given as numbers"
-            )
-        numbers = np.array(step.get(kind, [0.0] * ndim), float).reshape(ndim)
-        scale, offset = (
-            (scale * numbers, offset * numbers) if kind == "scale" else (scale, offset + numbers)
-        )
-    return scale, offset
-
-
 def _level(
     name: str,
     array: Any,
-    axes: list[_Axis],
+    axes: list[Axis],
     scale: Array,
     offset: Array,
     finest: Sequence[int],

@@ -1,5 +1,7 @@
 """Where an image lies that is to go with a registered one: a mask, labels, another channel."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parareg.errors import InputError
@@ -14,7 +16,7 @@ def over(name: str, own: Geometry, grid: Geometry) -> tuple[Geometry, str | None
     if own.kind == "medical":
         return _in_world_of(own, grid), None
     if own.kind == "microscopy" and grid.is_placed:
-        return own, None
+        return _in_unit_of(name, own, grid)
     if not (own.x_is_last and grid.kind == "medical"):
         return _spanning(name, own, grid)
     # A picture has x along its columns, and a medical array along its first axis.
@@ -50,6 +52,22 @@ def check_proportions(name: str, geometry: Geometry) -> None:
         )
 
 
+def _in_unit_of(name: str, own: Geometry, grid: Geometry) -> tuple[Geometry, str | None]:
+    """An OME-Zarr need not state a unit. Its labels often do not, and share their image's."""
+    unit = grid.calibration and units.millimetres(grid.calibration.unit)
+    if not unit or millimetres_of(own):
+        return own, None
+    if set(own.finest.spacing) == {1} and own.finest.shape == grid.finest.shape:
+        return _spanning(name, own, grid)  # A scale of 1 is what writers put when they know none.
+    scaled = replace(own, matrix=np.diag([*[unit] * own.ndim, 1]) @ own.matrix, full=None)
+    # With --spacing, it is in millimetres already.
+    return _most_like(grid, [scaled, own]), None
+
+
+def _most_like(grid: Geometry, places: list[Geometry]) -> Geometry:
+    return min(places, key=lambda place: abs(np.log(extent_of(place) / extent_of(grid))))
+
+
 def _in_world_of(own: Geometry, grid: Geometry) -> Geometry:
     """Beside pictures, a header counts pixels as our exports do, unless millimetres fit."""
     if grid.kind != "picture":
@@ -60,7 +78,7 @@ def _in_world_of(own: Geometry, grid: Geometry) -> Geometry:
     places = [
         own if to is None else Geometry(own.shape, to @ own.matrix, own.kind) for to in worlds
     ]
-    return min(places, key=lambda place: abs(np.log(extent_of(place) / extent_of(grid))))
+    return _most_like(grid, places)
 
 
 def _spanning(name: str, own: Geometry, grid: Geometry) -> tuple[Geometry, str | None]:

@@ -27,6 +27,7 @@ from parareg.spectral.ranks import Array
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 # The word before a number that counts frames or channels.
 _COUNTERS = {"T": r"(t|tp|time|timepoint)", "C": r"(c|ch|chan|channel)"}
+_POSITION = r"(?<![a-z])(?<!z[_ -])(pos|position|tile)[_ -]?$"
 
 
 def open_planes(folder: Path, files: dict[Path, bool], wanted: Wanted) -> Source:
@@ -41,6 +42,8 @@ def open_planes(folder: Path, files: dict[Path, bool], wanted: Wanted) -> Source
         return pictures.open_source(path, within)
 
     with reading(chosen[0]):
+        if files[chosen[0]] and (parts := tiff.set_of(chosen[0])):
+            raise SeveralImagesError.of(f"{folder} holds a set of {len(parts)} images", parts)
         first = open_plane(chosen[0])
         whole: Source = (tiff if files[chosen[0]] else pictures).open_source(
             chosen[0], wanted._replace(part="")
@@ -156,6 +159,11 @@ def _arranged(folder: Path, files: list[Path], warnings: list[str]) -> Array:
                 a for a, w in _COUNTERS.items() if re.search(rf"(?<![a-z]){w}[_ -]?$", str(word))
             )
             counters[next(named, "Z")].append(place)
+            if re.search(_POSITION, str(word)):
+                raise InputError(
+                    f"the numbers in the names in {folder}, such as {files[-1].name}, count stage "
+                    "positions, not planes; give one file, or a folder with one position"
+                )
     distinct = [len(set(numbers[:, place])) for place in counters["Z"]]
     if len(files) in distinct:  # one number orders them all; any other is a stamp
         counters = {"T": [], "C": [], "Z": [counters["Z"][distinct.index(len(files))]]}

@@ -1,60 +1,38 @@
 """TIFF pictures, stacks and hyperstacks. Each rank decodes only its own part."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from math import prod
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tifffile import PHOTOMETRIC
 
-from parareg.errors import InputError
-from parareg.io.geometry import Calibration, squeezed
+from parareg.io.geometry import Calibration
 from parareg.io.images import pictures
 from parareg.io.images.handler import Handler, Output
+from parareg.io.images.ome_xml import description_apart, first_file
+from parareg.io.images.tiff_images import chosen, images_of_set
 from parareg.io.images.tiff_metadata import Metadata, metadata_of
 from parareg.io.images.tiff_pages import opened, rows_of
 from parareg.io.images.tiff_writer import write_tiff
 from parareg.io.source import (
     ALPHA,
-    LONGEST_SIDE,
     PREMULTIPLIED,
     RGB,
     Legend,
-    SeveralImagesError,
     Source,
     Wanted,
     channel_names,
     check_holds,
-    listed,
     plain_geometry,
-    sized,
 )
 from parareg.spectral.field import Box, Field
 from parareg.spectral.ranks import Array
 
 _EXTRA_SAMPLES = {1: PREMULTIPLIED, 2: ALPHA}
 _AS_STORED = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
-
-
-@dataclass(frozen=True)
-class _Stack:
-    """One of a file's images. `pages` numbers its pages, by (frame, channel, plane)."""
-
-    image: int | None  # None if each page is a series of its own
-    level: int
-    pages: Array
-    depth: int  # the planes in one page
-    samples_are_planes: bool = False
-
-    def page(self, tiff: Any, number: int) -> tuple[Any, int]:
-        """The series that a page is in, and its place there."""
-        if self.image is None:
-            return tiff.series[number], 0
-        return tiff.series[self.image].levels[self.level], number
 
 
 class Tiff(Handler):
@@ -69,19 +47,37 @@ class Tiff(Handler):
         write_tiff(output, frames)
 
 
+class Companion(Handler):
+    """The XML file that describes a set of OME-TIFF files."""
+
+    def open(self, path: Path, wanted: Wanted) -> Source:
+        """Open the set through its first file."""
+        return open_source(first_file(path), wanted)
+
+
+def set_of(path: Path) -> dict[str, str]:
+    """The names of the images in a file's set, if those are several and lie in several files."""
+    with opened(path, **_flags_for(path, [])) as tiff:
+        return images_of_set(path, tiff)
+
+
 def open_source(path: Path, wanted: Wanted, **flags: Any) -> Source:
     """The first image, or the one that `wanted` names: `1`, or `1/2` for a level of its pyramid."""
     warnings: list[str] = []
+    flags = flags or _flags_for(path, warnings)
     with opened(path, **flags) as tiff:
-        stack = _chosen(path, tiff, wanted, warnings)
+        stack = chosen(path, tiff, wanted, warnings)
         series, _ = stack.page(tiff, 0)
-        key, metadata = series.keyframe, metadata_of(tiff, stack.image or 0)
+        key, metadata = series.keyframe, metadata_of(path, tiff, stack.series or 0, warnings)
         if not series.is_multifile:
-            check_holds(path, series.nbytes)
+            check_holds(Path(key.parent.filehandle.path), series.nbytes)
         way = key.tags.valueof(pictures.ORIENTATION_TAG, 1)
-        finest = tiff.series[stack.image or 0].keyframe
+        finest = tiff.series[stack.series or 0].keyframe
         zoom = {"Y": finest.imagelength / key.imagelength, "X": finest.imagewidth / key.imagewidth}
-        samples, is_first = _sample_names(key), key.offset == tiff.pages.first.offset
+        samples, is_first = (
+            _sample_names(key),
+            key.parent is tiff and key.offset == tiff.pages.first.offset,
+        )
     frames, channels, planes = stack.pages.shape
     depth = planes * stack.depth
     axes = "Z" * (depth > 1) + ("XY" if way in pictures.TRANSPOSED else "YX")
@@ -153,75 +149,11 @@ def unknown_step(name: object) -> str:
     )
 
 
-def _chosen(path: Path, tiff: Any, wanted: Wanted, warnings: list[str]) -> _Stack:
-    every = tiff.series
-    if not every:
-        raise ValueError("it has no page")
-    # Some programs save a stack as one series per page.
-    is_stack = len(every) > 1 and every[0].kind != "ome" and len(every) == len(tiff.pages)
-    if is_stack and not wanted.part and len({(each.shape, each.dtype) for each in every}) == 1:
-        return _Stack(
-            None, 0, np.arange(len(every)).reshape(1, 1, -1), every[0].keyframe.imagedepth
-        )
-
-    parts = {f"{path}:/{index}": sized(each.shape) for index, each in enumerate(every)}
-    named = re.fullmatch(r"(\d{1,9})(?:/(\d{1,9}))?", wanted.part or "0")
-    image, level = (int(named[1]), int(named[2] or 0)) if named else (len(every), 0)
-    if not wanted.part:  # a thumbnail may come first
-        image = next((i for i, each in enumerate(every) if not each.keyframe.is_reduced), 0)
-    if image >= len(every):
-        raise SeveralImagesError.of(f"{path} has no image {wanted.part!r}", parts)
-    levels = every[image].levels
-    coarser = {f"{path}:/{image}/{i}": sized(each.shape) for i, each in enumerate(levels)}
-    if level >= len(levels):
-        raise SeveralImagesError.of(f"{path} has no level {level}", coarser)
-    if len(levels) > 1 and max(levels[level].shape) > LONGEST_SIDE:
-        fitting = {
-            name: coarser[name]
-            for name, each in zip(coarser, levels, strict=True)
-            if max(each.shape) <= LONGEST_SIDE
-        }
-        raise SeveralImagesError.of(f"{path} has over {LONGEST_SIDE} pixels a side", fitting)
-    if len(every) > 1 and not wanted.part:
-        del parts[f"{path}:/{image}"]
-        warnings.append(
-            f"{path} holds {len(every)} images, and the first is used; the others are "
-            + listed(parts)
-        )
-    return _arranged(path, levels[level], wanted, image, level)
-
-
-def _arranged(path: Path, series: Any, wanted: Wanted, image: int, level: int) -> _Stack:
-    """Sort a series' axes into frames, channels and planes."""
-    key = series.keyframe
-    letters = list(series.axes)
-    unnamed = [i for i, letter in enumerate(letters) if letter in "QI" and series.shape[i] > 1]
-    if wanted.channel_axis is not None and unnamed and "C" not in letters:
-        axis = wanted.channel_axis % len(letters)
-        letters[axis] = "C" if axis in unnamed else letters[axis]
-    axes = [(letter, size) for letter, size in zip(letters, series.shape, strict=True) if size > 1]
-    count = len(axes) - len(squeezed(key.shape))  # the others lie within a page
-    between, within = axes[:count], [letter for letter, _ in axes[count:]]
-    if count < 0 or prod(size for _, size in between) * key.size != series.size:
-        raise ValueError("its pages do not fit its stated shape")
-    check_holds(
-        path,
-        prod(size for _, size in between),
-        None if series.is_multifile else path.stat().st_size,
-    )
-    order = "".join(letter if letter in "TC" else "Z" for letter, _ in between)
-    if len(set(order)) < len(order):
-        raise InputError(
-            f"{path} does not say which of its axes ({sized(series.shape)}, {series.axes}) counts "
-            "the planes; give the axis of its channels with --channel-axis, or save one stack"
-        )
-    pages = np.arange(prod(size for _, size in between)).reshape([size for _, size in between])
-    order += "".join(letter for letter in "TCZ" if letter not in order)
-    pages = pages.reshape(*pages.shape, *(1,) * (3 - pages.ndim))
-    pages = pages.transpose([order.index(letter) for letter in "TCZ"])
-    # tifffile stores a stack of three or four planes as one page of colours, unless told not to.
-    as_planes = within[:1] == ["Z"] and key.imagedepth == 1 and key.shaped[0] > 1
-    return _Stack(image, level, pages, key.shaped[0] if as_planes else key.imagedepth, as_planes)
+def _flags_for(path: Path, warnings: list[str]) -> dict[str, Any]:
+    """What tifffile must be told of a file whose description lies in another."""
+    with opened(path) as tiff:
+        described = description_apart(path, tiff, warnings)
+    return {"omexml": described} if described else {}
 
 
 def _sample_names(key: Any) -> tuple[str, ...]:

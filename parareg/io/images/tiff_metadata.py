@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field
 from math import isfinite
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from parareg.errors import InputError
 from parareg.io import units
+from parareg.io.images.ome_xml import stored_images
 
 _RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: "um"}  # inches are for print
 _COARSEST_MICROSCOPE = 0.01  # millimetres; a coarser pixel in a bare resolution tag is for print
@@ -23,17 +26,28 @@ class Metadata:
     dialect: str = ""
 
 
-def metadata_of(tiff: Any, index: int) -> Metadata:
-    """Of one of a file's images."""
+def metadata_of(path: Path, tiff: Any, index: int, warnings: list[str]) -> Metadata:
+    """Of one of tifffile's series."""
     series = tiff.series[index]
     if series.kind == "ome":
-        return _ome(tiff.ome_metadata, index)
+        stated = list(map(_ome, stored_images(tiff)))
+        if len(stated) == len(tiff.series):
+            return stated[index]
+        if not stated or any(each != stated[0] for each in stated):
+            raise InputError(
+                f"only {len(tiff.series)} of the {len(stated)} images in {path} can be read, so "
+                "their voxel sizes cannot be told apart; save the one that is meant"
+            )
+        return stated[0]
+    if tiff.is_micromanager:
+        return _micro_manager(path, tiff, series, warnings)
     channels = series.shape[series.axes.index("C")] if "C" in series.axes else 1
     if tiff.is_imagej:
         return _imagej(tiff.imagej_metadata or {}, series.keyframe, channels, "imagej")
     if tiff.is_lsm and (stated := tiff.lsm_metadata):
         microns = {axis: (1e6 * stated[f"VoxelSize{axis}"], "um") for axis in "XYZ"}
-        return Metadata(*_in_one_unit(microns), "its LSM metadata")
+        seconds = units.frame_interval(stated.get("TimeIntervall"), "s")
+        return Metadata(*_in_one_unit(microns), "its LSM metadata", frame_seconds=seconds)
     if series.kind == "shaped" and "unit" in (notes := (tiff.shaped_metadata or [])[index]):
         return _imagej(notes, series.keyframe, channels, "")
     unit = _RESOLUTION_UNITS.get(series.keyframe.resolutionunit)
@@ -43,8 +57,7 @@ def metadata_of(tiff: Any, index: int) -> Metadata:
     return Metadata()
 
 
-def _ome(xml: str, index: int) -> Metadata:
-    pixels = ElementTree.fromstring(xml).findall(".//{*}Image/{*}Pixels")[index]
+def _ome(pixels: ElementTree.Element) -> Metadata:
     sizes = {
         axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
         for axis in "XYZ"
@@ -55,6 +68,30 @@ def _ome(xml: str, index: int) -> Metadata:
         tuple(each.get("Name") or "" for each in pixels.findall("{*}Channel")),
         units.frame_interval(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         "ome",
+    )
+
+
+def _micro_manager(path: Path, tiff: Any, series: Any, warnings: list[str]) -> Metadata:
+    """Its own notes count, since its resolution tags are not in the unit that it tells ImageJ."""
+    summary = (tiff.micromanager_metadata or {}).get("Summary") or {}
+    plane = tiff.pages.first.tags.valueof("MicroManagerMetadata")
+    side = _positive(plane.get("PixelSizeUm")) if isinstance(plane, dict) else None
+    side = side or summary.get("PixelSize_um")
+    sizes = {"X": (side, "um"), "Z": (summary.get("z-step_um"), "um")}
+    found = dict(zip(series.axes, series.shape, strict=True))
+    for letter, word in (("T", "Frames"), ("Z", "Slices"), ("C", "Channels")):
+        if series.kind == "mmstack" and found.get(letter, 1) < int(summary.get(word, 1)):
+            warnings.append(
+                f"{path} has {found.get(letter, 1)} of the {summary[word]} {word.lower()} that "
+                "were planned; if the others are in other files, keep those beside it"
+            )
+    interval = None if summary.get("CustomIntervals_ms") else summary.get("Interval_ms")
+    return Metadata(
+        *_in_one_unit(sizes),
+        "its Micro-Manager metadata",
+        tuple(map(str, summary.get("ChNames") or ())),
+        units.frame_interval(interval, "ms"),
+        "imagej" if tiff.is_imagej else "",
     )
 
 
@@ -97,6 +134,7 @@ def _in_one_unit(stated: dict[str, tuple[Any, Any]]) -> tuple[dict[str, float], 
     sizes = {
         axis: size * (own / common) if common and (own := units.millimetres(given)) else size
         for axis, (size, given) in sound.items()
+        if not common or units.millimetres(given)  # A size in an unknown unit is no length.
     }
     return {"Y": sizes["X"]} | sizes, unit
 

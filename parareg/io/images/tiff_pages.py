@@ -4,7 +4,7 @@ import logging
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from math import ceil, prod
 from pathlib import Path
 from typing import Any
@@ -55,7 +55,9 @@ def rows_of(path: Path, series: Any, index: int, rows: slice) -> Array:
     """Some rows of a series' page, as (samples, planes, rows, columns)."""
     key, file = series.keyframe, series.parent.filehandle
     apart, depth, height, width, together = key.shaped
-    if series.dataoffset is not None and apart * depth == 1:  # a huge ImageJ file lists one page
+    is_here = key.parent is series.parent and not series.is_multifile
+    # A huge ImageJ file lists only its first page.
+    if is_here and series.dataoffset is not None and apart * depth == 1:
         dtype = np.dtype(series.parent.byteorder + key.dtype.char)
         file.seek(
             series.dataoffset + (index * height + rows.start) * width * together * dtype.itemsize
@@ -68,9 +70,15 @@ def rows_of(path: Path, series: Any, index: int, rows: slice) -> Array:
                 f"{path} lacks some of its planes; if they are in other files, keep those "
                 "beside it under their own names"
             )
+        file = page.parent.filehandle
+        path = path if is_here else Path(file.path)
         if not _can_decode(key):
             return _through_pillow(path, page)[:, None, rows]
-        values = _decoded(path, page, rows)
+        with ExitStack() as closing:
+            if file.closed:  # It is another file of a set, which may have thousands.
+                file.open()
+                closing.callback(file.close)
+            values = _decoded(path, page, rows)
     samples_first: Array = np.moveaxis(values, -1, 0)
     return samples_first.reshape(apart * together, *samples_first.shape[2:])
 
@@ -79,8 +87,6 @@ def _decoded(path: Path, page: Any, rows: slice) -> Array:
     """From only the strips or tiles that hold the rows."""
     key, file = page.keyframe, page.parent.filehandle
     apart, depth, height, width, together = key.shaped
-    if file.closed:  # another file of an OME set
-        file.open()
     ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
     check_holds(path, int(ends.max()), file.size)
     if key.is_tiled:

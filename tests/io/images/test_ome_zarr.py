@@ -10,6 +10,7 @@ import zarr
 from parareg import InputError
 from parareg.io.export import write_image, write_series
 from parareg.io.images import ome_zarr_writer, open_image
+from parareg.io.images.placing import over
 from support.devices import ome_zarr, places, speckle
 from support.images import LPS, oblique, once, save
 
@@ -126,3 +127,58 @@ def test_without_zarr_the_message_names_the_extra(comm, monkeypatch):
     monkeypatch.setitem(sys.modules, "zarr", None)
     with pytest.raises(InputError, match=r"parareg\[microscopy\]"):
         open_image("a.zarr", comm)
+
+
+def version_six(**changed):
+    group = zarr.open_group("a.zarr", mode="w", zarr_format=3)
+    group.create_array("s0", data=VOLUME[:2])
+    space = [{"name": a, "type": "space", "unit": "centimeter"} for a in "yx"]
+    systems = [
+        {"name": "slide", "axes": [{"name": a, "type": "space"} for a in "zyx"]},
+        {"name": "own", "axes": [{"name": "c", "type": changed.pop("kind", "channel")}, *space]},
+    ]
+    space[0]["unit"] = changed.pop("unit", "centimeter")
+    steps = [
+        {"type": "scale", "scale": [1, 2, 3]},
+        {"type": "translation", "translation": [0, 4, 5]},
+    ]
+    step = {"type": "sequence", "transformations": steps, "output": {"name": "own"}}
+    level = {"path": "s0", "coordinateTransformations": [step | changed.pop("step", {})]}
+    version, image = (
+        changed.pop("version", "0.6"),
+        {"coordinateSystems": systems, "datasets": [level]},
+    )
+    group.attrs["ome"] = {"version": version, "multiscales": [image | changed]}
+    return "a.zarr"
+
+
+def test_version_six_is_read_in_the_system_that_its_levels_lead_to(comm):
+    image = open_image(version_six(), comm)
+    np.testing.assert_array_equal(image.channel(1).read().gather(), VOLUME[1])
+    np.testing.assert_allclose(places(image.geometry)[:, 1, 2], [110, 60])
+    assert not image.source.warnings
+    onward = version_six(coordinateTransformations=[{"type": "rotation", "path": "r"}])
+    assert "its own coordinate system" in open_image(onward, comm).source.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("changed", "words"),
+    [
+        ({"version": "0.7"}, "only versions up to 0.6"),
+        ({"kind": "displacement"}, "vectors of a transformation"),
+        ({"unit": "degree"}, "measures y in 'degree'"),
+        ({"step": {"type": "affine"}}, "of the type 'affine'"),
+        ({"step": {"output": "elsewhere"}}, "do not lead to one of its coordinate systems"),
+    ],
+)
+def test_what_is_not_understood_is_refused(comm, changed, words):
+    with pytest.raises(InputError, match=words):
+        open_image(version_six(**changed), comm)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(0.5, 7), (1, 0)])
+def test_labels_with_no_unit_lie_on_their_image(comm, scale, offset):
+    grid = open_image(ome_zarr("a.zarr", VOLUME[0], "yx", 0.5, 7, "micrometer"), comm).geometry
+    ome_zarr("a.zarr/labels/cells", VOLUME[1], "yx", scale, offset, unit=None)
+    placed, doubt = over("cells", open_image("a.zarr:/labels/cells", comm).geometry, grid)
+    assert placed.same_grid(grid) and not doubt

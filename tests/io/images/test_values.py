@@ -130,7 +130,7 @@ def test_afnis_sub_bricks_are_warped_one_by_one(comm, shift):
 @pytest.mark.parametrize(
     ("intent", "axes", "words"),
     [(1007, (1, 3), "vectors.*compose"), (1005, (1, 6), "tensors"), (1234, (1, 2), "intent 1234"),
-     (2006, (3,), "warp of FSL's"), (0, (1, 1, 2), "has the axes")],
+     (2006, (3,), "warp of FSL's"), (1007, (3,), "vectors"), (0, (1, 1, 2), "has the axes")],
 )  # fmt: skip
 def test_values_that_belong_together_are_refused_by_name(comm, intent, axes, words):
     image = nifti(speckle((*SHAPE, *axes), "f4"))
@@ -176,6 +176,10 @@ def test_slicers_sequence_is_a_series_and_tensors_are_refused(comm):
     assert image.source.frame_seconds == 0.04
     with pytest.raises(InputError, match="of the kind covariant-vector"):
         open_image(listed_nrrd("b.nrrd", frames, kind="covariant-vector"), comm)
+    flat = b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 9 8 7\nkinds: domain domain time\n"
+    Path("c.nrrd").write_bytes(flat + b"encoding: raw\n\n" + frames[0].tobytes())
+    with pytest.raises(InputError, match="time among its first three axes"):
+        open_image("c.nrrd", comm)
 
 
 def test_mgz_is_read_by_its_intent(comm):
