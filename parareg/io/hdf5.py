@@ -123,6 +123,12 @@ class StoredFile:
     def __init__(self, path: Path, comm: Comm) -> None:
         self._path, self._comm = path, comm
         with self._reading():
+            # Our own files have this suffix, so such a file is damaged if it is no HDF5.
+            if path.suffix != ".h5" and path.is_file() and not h5py.is_hdf5(path):
+                raise InputError(
+                    f"{path} is no result; give the folder that register wrote, or make one of "
+                    "another tool's transform with parareg compose"
+                )
             self._file = open_to_read(path)
 
     def __enter__(self) -> Self:
@@ -185,6 +191,8 @@ class StoredFile:
                 yield
             except FileNotFoundError as error:
                 raise InputError(f"{self._path} does not exist; check the path") from error
+            except InputError:
+                raise
             except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
                 raise InputError(
                     f"{self._path} is damaged, or parareg did not write it ({error}). It has been "

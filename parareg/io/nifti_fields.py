@@ -41,6 +41,7 @@ _FIELDS = {
         for i, name in enumerate((*QUATERNION, *OFFSETS))
     },
     **{name: (280 + 16 * i, "4f4", 400 + 32 * i, "4f8") for i, name in enumerate(ROWS)},
+    "intent_name": (328, "S16", 508, "S16"),
     "magic": (344, "S4", 4, "S4"),
 }
 _ROUNDING = 3 * np.finfo(np.float32).eps  # of a stored quaternion's squared length

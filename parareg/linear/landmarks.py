@@ -39,7 +39,7 @@ class Landmarks:
             raise InputError(f"guiding landmarks come in pairs; give --{missing[0]}-points too")
         names = [_name(side, source) for side, source in sources.items()]
         fixed, moving = (
-            _checked(sources[side], getattr(pair, side), side, name)
+            _checked(sources, getattr(pair, side), side, name)
             for side, name in zip(sources, names, strict=True)
         )
         if fixed.shape != moving.shape:
@@ -122,11 +122,14 @@ class Landmarks:
         return sorted(i for i in aside if self.errors(pose)[i] > limit)
 
 
-def _checked(source: Any, image: Image, side: str, name: str) -> Array:
+def _checked(sources: dict[str, Any], image: Image, side: str, name: str) -> Array:
     from parareg.io.points import world_points  # few runs need its many formats
 
     geometry = image.geometry
-    listed, convention = world_points(source, geometry, image.comm, role=f"{side} points")
+    (partner,) = (source for other, source in sources.items() if other != side)
+    listed, convention = world_points(
+        sources[side], geometry, image.comm, partner=partner, role=f"{side} points"
+    )
     points = np.ascontiguousarray(listed.T)
     if len(listed) <= geometry.ndim:
         raise InputError(

@@ -19,9 +19,9 @@ from parareg.spectral.ranks import Array
 def landmark_errors(pair_map: PairMap, fixed: Any, moving: Any, *, ras: bool) -> dict[str, Any]:
     """How far each fixed landmark lies from its moving partner: as it is, and under the map."""
     comm, found, names = pair_map.comm, {}, {}
-    for side, source in (("fixed", fixed), ("moving", moving)):
+    for side, source, partner in (("fixed", fixed, moving), ("moving", moving, fixed)):
         grid, role = getattr(pair_map, side), f"{side} points"
-        found[side] = world_points(source, grid, comm, ras=ras, role=role)
+        found[side] = world_points(source, grid, comm, partner=partner, ras=ras, role=role)
         names[side] = os.fspath(source) if isinstance(source, str | os.PathLike) else f"the {role}"
         inside = within(grid.shape, transform(inv(grid.matrix), found[side].coordinates.T))
         if not inside.all():

@@ -13,7 +13,7 @@ from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import checksum
 from parareg.io.placed import Placed
-from parareg.io.transforms import Context, read_transform
+from parareg.io.transforms import Context, Inverted, read_transform
 from parareg.results.folder import RESULT
 from parareg.results.pixels import to_exported
 from parareg.results.result import Result, load
@@ -45,9 +45,9 @@ class Step:
     def of_file(cls, name: str, ndim: int | None, comm: Comm, context: Context) -> "Step":
         """A transform or a displacement field. A field lies on the fixed grid if it comes first."""
         parts = read_transform(name, ndim, comm, context)
-        links = [Link.of(part) for part in parts]
+        links = list(map(link_of, parts))
         fixed = parts[0].geometry if isinstance(parts[0], Placed) else None
-        linear = not any(isinstance(part, Placed) for part in parts)
+        linear = all(isinstance(part, np.ndarray) for part in parts)
         return cls(name, links, _digest(list(map(_content, parts))), fixed, is_linear=linear)
 
     @classmethod
@@ -76,6 +76,11 @@ class Step:
         return Step(
             self.name, links, mark, self.moving, self.fixed, self.is_linear, self.images[::-1]
         )
+
+
+def link_of(part: Array | Placed | Inverted) -> Link:
+    """The link of one part of a transform's file."""
+    return backwards([Link.of(part.forward)])[0] if isinstance(part, Inverted) else Link.of(part)
 
 
 def linked(chain: list[Step], fixed: Geometry, moving: Geometry) -> list[Link]:
@@ -109,7 +114,9 @@ def is_result(name: str | os.PathLike[str], comm: Comm) -> bool:
     return on_root(comm, lambda: Path(name).is_dir() or Path(name).name == RESULT)
 
 
-def _content(part: Array | Placed) -> object:
+def _content(part: Array | Placed | Inverted) -> object:
+    if isinstance(part, Inverted):
+        return "inverse", _content(part.forward)
     if isinstance(part, Placed):
         return part.geometry.matrix.tolist(), checksum(part.field)
     return part.tolist()

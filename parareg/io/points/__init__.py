@@ -33,11 +33,18 @@ class WorldPoints(NamedTuple):
 
 
 def world_points(
-    source: Any, geometry: Geometry, comm: Comm, *, ras: bool = False, role: str = "points"
+    source: Any,
+    geometry: Geometry,
+    comm: Comm,
+    *,
+    partner: Any = None,
+    ras: bool = False,
+    role: str = "points",
 ) -> WorldPoints:
     """The landmarks in a file or an (n, d) array, in the world of an image. Collective.
 
-    Every rank gets them all. `role` names an array in messages.
+    Every rank gets all but those whose `partner`, at the same place in the other image's list, was
+    never placed. `role` names an array in messages.
     """
 
     def read() -> WorldPoints:
@@ -46,10 +53,31 @@ def world_points(
         for message in convention.doubts(source, geometry):
             warnings.warn(message, PararegWarning, stacklevel=2)
         matrix = convention.to_world(geometry)[: geometry.ndim]
-        world = points.coordinates @ matrix[:, :-1].T + matrix[:, -1]
+        kept = _with_partners(source, points, partner, geometry.ndim, ras=ras)
+        world = points.coordinates[kept] @ matrix[:, :-1].T + matrix[:, -1]
         return WorldPoints(world, convention.describe(geometry))
 
     return on_root(comm, read)
+
+
+def _with_partners(source: Any, points: PointSet, partner: Any, ndim: int, *, ras: bool) -> Array:
+    """Which of the points are placed in the other list too."""
+    count, other = len(points.coordinates), None
+    if isinstance(partner, str | os.PathLike):
+        other = read_points(partner, ndim, ras=ras)
+    if other is None or not other.unplaced:
+        return np.ones(count, bool)
+    own = np.delete(np.arange(count + len(points.unplaced)), points.unplaced)
+    lost = np.isin(own, other.unplaced)
+    if lost.any():
+        name = source if isinstance(source, str | os.PathLike) else "the array"
+        warnings.warn(
+            f"{partner} has no position for its point {', '.join(map(str, own[lost] + 1))}, "
+            f"so the same point of {name} is left out",
+            PararegWarning,
+            stacklevel=2,
+        )
+    return ~lost
 
 
 def open_points(

@@ -36,6 +36,7 @@ class PointSet:
     reason: str = ""  # why the axes are those, in words for the user
     warnings: tuple[str, ...] = ()
     from_imagej: bool = False
+    unplaced: tuple[int, ...] = ()  # the entries of its list, from 0, that have no coordinates
 
 
 def checked(name: object, coordinates: Array) -> Array:

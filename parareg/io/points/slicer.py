@@ -18,6 +18,8 @@ from parareg.spectral.ranks import Array
 _SYSTEMS: dict[str, Axes] = {"ras": "ras", "0": "ras", "lps": "lps", "1": "lps"}
 _MILLIMETRES = {"mm": 1.0, "um": 1e-3, "nm": 1e-6, "cm": 10.0, "m": 1e3}
 _RIGID = ("ROI", "Plane")  # these are placed by a centre and axes, not by their points
+# A point's states, in the order of their numbers in an .fcsv file.
+_STATES = ("undefined", "preview", "defined", "missing")
 
 
 def starts_fcsv(start: bytes) -> bool:
@@ -40,16 +42,22 @@ def read_fcsv(path: Path, ndim: int) -> PointSet:
     names = [name.strip(' "') for name in named.split(delimiter)]
     if not set("xyz") <= set(names):
         raise InputError(f"{path} lists no columns x, y and z in its header; export it again")
-    places, rows, numbers = [names.index(axis) for axis in "xyz"], {}, []
+    places, numbers = [names.index(axis) for axis in "xyz"], []
+    rows, unplaced = dict[int, list[str]](), list[int]()
     for number, line in enumerate(lines):
         if not line.strip(' \t,;"') or line.lstrip(' \t"').startswith("#"):
             continue
         where = f"{path}, line {number + 1}"
-        rows[number] = cells = next(csv.reader([line], delimiter=delimiter))
+        cells = next(csv.reader([line], delimiter=delimiter))
         if len(cells) < len(names) - 1 or len(cells) <= max(places):
             raise InputError(
                 f"{where} has {len(cells)} cells under {len(names)} names; export the file again"
             )
+        # Slicer 5 adds two cells that its header does not name, and the first is the point's state.
+        if len(cells) == len(names) + 2 and cells[-2].strip() in ("0", "1", "3"):
+            unplaced.append(len(rows) + len(unplaced))
+            continue
+        rows[number] = cells
         numbers.append([plain_number(where, names[p], cells[p]).replace(",", ".") for p in places])
 
     def rewritten(moved: Array, outside: Array) -> bytes:
@@ -63,7 +71,8 @@ def read_fcsv(path: Path, ndim: int) -> PointSet:
         return "\n".join(written).encode(errors="surrogateescape")
 
     reason = "as Slicer takes a file that names no axes" if system is None else "as its header says"
-    return PointSet(np.array(numbers, float).reshape(-1, 3), axes, rewritten, reason)
+    coordinates = np.array(numbers, float).reshape(-1, 3)
+    return PointSet(coordinates, axes, rewritten, reason, unplaced=tuple(unplaced))
 
 
 def read_json(path: Path, ndim: int) -> PointSet:
@@ -77,7 +86,7 @@ def read_json(path: Path, ndim: int) -> PointSet:
     if not isinstance(content, dict) or not content.get("markups"):
         raise InputError(f"{path} holds no markups; give a .mrk.json file from 3D Slicer")
     systems = [_system(path, each.get("coordinateSystem", "LPS")) for each in content["markups"]]
-    placed, factors = [], []
+    placed, factors, unplaced = [], [], list[int]()
     for markup, system in zip(content["markups"], systems, strict=True):
         if markup.get("type") in _RIGID:
             raise InputError(
@@ -86,11 +95,13 @@ def read_json(path: Path, ndim: int) -> PointSet:
             )
         factor = _unit(path, markup) * (np.ones(3) if system == systems[0] else FLIP)
         for point in markup.get("controlPoints", []):
-            if point.get("positionStatus") not in ("undefined", "missing") and point.get(
-                "position"
-            ):
+            if (state := point.get("positionStatus", "defined")) not in _STATES:
+                raise InputError(f"{path} has a point in the unknown state {state!r}; remove it")
+            if state == "defined" and point.get("position"):
                 placed.append(point)
                 factors.append(factor)
+            else:
+                unplaced.append(len(placed) + len(unplaced))
     scale = np.reshape(factors, (-1, 3))
     positions = np.array([point["position"] for point in placed], float).reshape(scale.shape)
 
@@ -99,7 +110,8 @@ def read_json(path: Path, ndim: int) -> PointSet:
             point["position"] = position
         return (json.dumps(content, indent=4) + "\n").encode()
 
-    return PointSet(positions * scale, systems[0], rewritten, "as the file says")
+    reason = "as the file says"
+    return PointSet(positions * scale, systems[0], rewritten, reason, unplaced=tuple(unplaced))
 
 
 def _system(path: Path, name: Any) -> Axes:

@@ -46,6 +46,7 @@ class _Table:
     columns: _Columns
     delimiter: str
     decimal_mark: str
+    unplaced: tuple[int, ...]
 
     def rewritten(self, coordinates: Array, outside: Array) -> bytes:
         names = [name.strip().lower() for name in self.header]
@@ -57,8 +58,13 @@ class _Table:
         writer.writerow(self.header + [OUTSIDE] * (flag == len(names)))
         counted = coordinates.copy()
         counted[:, -1] += self.columns.last_from
-        for row, point, is_outside in zip(self.rows, counted, outside, strict=True):
+        placed = zip(counted, outside, strict=True)
+        for index, row in enumerate(self.rows):
             cells = row + ["0"] * (flag == len(names))
+            if index in self.unplaced:
+                writer.writerow(cells)
+                continue
+            point, is_outside = next(placed)
             for column, value in zip(self.columns.places, point, strict=True):
                 cells[column] = f"{value:.6f}".replace(".", self.decimal_mark)
             cells[flag] = "1" if is_outside or cells[flag].strip() == "1" else "0"
@@ -71,7 +77,9 @@ def read(path: Path, ndim: int) -> PointSet:
     lines = io.StringIO(read_text(path, keep_unknown=True)).readlines()
     start, delimiter, header, columns = _find_header(path, lines, ndim)
     reader = csv.reader(lines[start + 1 :], delimiter=delimiter, strict=True)
-    rows, numbers = [], []
+    rows, numbers, unplaced = [], [], list[int]()
+    # Slicer's tables list the points that were skipped too, and tell them by this column.
+    state = header.index("defined") if "defined" in header and columns.axes != "unsaid" else None
     try:
         for row in reader:
             where = f"{path}, line {start + 1 + reader.line_num}"
@@ -83,6 +91,9 @@ def read(path: Path, ndim: int) -> PointSet:
                     f"hold {delimiter!r}, and use semicolons between decimal commas"
                 )
             rows.append((row + [""] * len(header))[: len(header)])
+            if state is not None and rows[-1][state].strip() == "0":
+                unplaced.append(len(rows) - 1)
+                continue
             numbers += [
                 (where, plain_number(where, header[column], rows[-1][column]))
                 for column in columns.places
@@ -91,15 +102,19 @@ def read(path: Path, ndim: int) -> PointSet:
         raise InputError(
             f"{path}, line {start + 1 + reader.line_num}: {error}; mend its quotes"
         ) from None
-    if not rows:
+    if not numbers:
         raise InputError(f"{path} has no points below its header")
-    table = _Table(header, rows, columns, delimiter, _decimal_mark(numbers, delimiter))
+    mark = _decimal_mark(numbers, delimiter)
+    table = _Table(header, rows, columns, delimiter, mark, tuple(unplaced))
+    rows = [row for index, row in enumerate(rows) if index not in unplaced]
     coordinates = np.array([float(cell.replace(",", ".")) for _, cell in numbers])
     coordinates = coordinates.reshape(len(rows), -1)
     _refuse_totals(rows, coordinates, [where for where, _ in numbers[:: len(columns.places)]])
     coordinates[:, -1] -= columns.last_from
     imagej = columns.axes == "screen index" or (header[0] == " " and ndim == 2 and "X" in header)
-    return PointSet(coordinates, columns.axes, table.rewritten, columns.reason, from_imagej=imagej)
+    return PointSet(
+        coordinates, columns.axes, table.rewritten, columns.reason, (), imagej, table.unplaced
+    )
 
 
 def plain_number(where: str, column: str, cell: str) -> str:

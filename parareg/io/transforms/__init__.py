@@ -10,15 +10,15 @@ from parareg.errors import InputError
 from parareg.io.placed import Placed
 from parareg.io.transforms.formats import open_transform
 from parareg.io.transforms.itk_files import write_affine
-from parareg.io.transforms.parts import Context, StoredField, dimensions
+from parareg.io.transforms.parts import Context, Inverted, StoredField, dimensions
 from parareg.spectral.ranks import Array, Comm, agreed
 
-__all__ = ["Context", "read_affine", "read_transform", "write_affine"]
+__all__ = ["Context", "Inverted", "read_affine", "read_transform", "write_affine"]
 
 
 def read_transform(
     name: str | os.PathLike[str], ndim: int | None, comm: Comm, context: Context | None = None
-) -> list[Array | Placed]:
+) -> list[Array | Placed | Inverted]:
     """A file's homogeneous matrices and displacement fields, as they move a point. Collective."""
     with agreed(comm):
         parts = open_transform(Path(name), context or Context())
@@ -33,7 +33,7 @@ def read_affine(
 ) -> Array:
     """The one matrix of a file whose parts are all linear. Collective."""
     parts = read_transform(name, ndim, comm, context)
-    matrices = [part for part in parts if not isinstance(part, Placed)]
+    matrices = [part for part in parts if isinstance(part, np.ndarray)]
     if len(matrices) < len(parts):
         raise InputError(f"{name} holds a deformable transform; give its linear part alone")
     return reduce(np.matmul, matrices[::-1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io.source import reading
-from parareg.io.transforms import itk_field, itk_files, nifti_field, plain
+from parareg.io.transforms import afni, itk_field, itk_files, lta, nifti_field, plain
 from parareg.io.transforms.parts import Context, Part, StoredField, invertible
 
 
@@ -24,7 +24,9 @@ class Format(NamedTuple):
 FORMATS = (
     Format("a field in NIfTI", nifti_field.read, suffixes=(".nii", ".nii.gz")),
     Format("NRRD or MetaImage", itk_field.read, suffixes=(".nrrd", ".nhdr", ".mha", ".mhd")),
-    Format("ITK's .h5", itk_files.read_hdf5, itk_files.starts_hdf5),
+    Format("AFNI's .aff12.1D", afni.read, suffixes=(".1d",)),
+    Format("FreeSurfer's .lta", lta.read, lta.starts),
+    Format("X5, ITK's .h5", itk_files.read_hdf5, itk_files.starts_hdf5),
     Format(".mat", itk_files.read_matlab, itk_files.starts_matlab),
     Format(".tfm", itk_files.read_itk_text, itk_files.starts_text),
     Format("or a plain matrix", plain.read, plain.starts),

@@ -12,6 +12,7 @@ from parareg.errors import InputError
 from parareg.io.atomic import write_bytes
 from parareg.io.source import check_holds
 from parareg.io.text import read_text, sniffed
+from parareg.io.transforms import x5
 from parareg.io.transforms.itk_kinds import Entry, parts_of
 from parareg.io.transforms.parts import Context, Part
 from parareg.spectral.ranks import Array, Comm
@@ -70,7 +71,7 @@ def starts_hdf5(start: bytes) -> bool:
 
 
 def read_hdf5(path: Path, context: Context) -> list[Part]:
-    """The composite file that ANTs and Slicer write. A field's values are read when needed."""
+    """The composite that ANTs and Slicer write, or X5. A field's values are read when needed."""
 
     def entry(group: h5py.Group) -> Entry:
         members = {name.replace("Tranform", "Transform"): name for name in group}  # an old slip
@@ -88,6 +89,8 @@ def read_hdf5(path: Path, context: Context) -> list[Part]:
         return Entry(kind, values.size, some, np.ravel(fixed[()]))
 
     with h5py.File(path, "r", locking=False) as file:
+        if x5.is_x5(file):
+            return x5.parts_of(path, file)
         if "TransformGroup" not in file:
             raise InputError(f"{path} holds no ITK transform; give one, or a result's folder")
         groups = file["TransformGroup"]

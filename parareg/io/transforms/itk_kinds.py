@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +19,11 @@ from parareg.io.transforms.parts import Part, StoredField, invertible
 from parareg.spectral.ranks import Array
 
 _MATRICES = ("AffineTransform", "MatrixOffsetTransformBase")
+_FIELDS = tuple(
+    f"{smoothing}DisplacementFieldTransform"
+    for smoothing in ("", "GaussianSmoothingOnUpdate", "BSplineSmoothingOnUpdate")
+)
+_SPLINES = ("BSplineTransform", "BSplineDeformableTransform")
 _MOST_LINEAR_PARAMETERS = 15
 # A spline is tabulated. Lines through 16 samples miss it by 1/2048 of its knots' second difference.
 _SAMPLES_PER_KNOT, _MOST_SAMPLES = 16, {2: 2048, 3: 192}
@@ -49,10 +55,12 @@ def _part(path: Path, entry: Entry) -> Part:
     if not (named := re.fullmatch(r"(\w+?)_(?:double|float)_([23])_\2(?:_\d)?", entry.kind)):
         raise InputError(f"{path} holds a {entry.kind[:60]!r}; give a 2D or 3D transform of ITK's")
     kind, ndim = named[1], int(named[2])
-    if kind.endswith("DisplacementFieldTransform"):
-        return _field(path, entry, ndim)
-    if kind in ("BSplineTransform", "BSplineDeformableTransform") and entry.kind.count("_") == 3:
-        return _spline(path, entry, ndim)
+    # Slicer saves an inverted transform with its forward parameters, and this prefix to its name.
+    forward = kind.removeprefix("Inverse")
+    if forward in _FIELDS:
+        return replace(_field(path, entry, ndim), is_inverted=forward != kind)
+    if forward in _SPLINES and entry.kind.count("_") == 3:
+        return replace(_spline(path, entry, ndim), is_inverted=forward != kind)
     if entry.size > _MOST_LINEAR_PARAMETERS or "Spline" in kind or "Field" in kind:
         raise InputError(f"{path} holds a {entry.kind}; save it as a displacement field")
     values, centre = np.asarray(entry.some(slice(None)), float), entry.fixed.astype(float)
@@ -78,6 +86,8 @@ def _through_itk(path: Path, kind: str, values: Array, fixed: Array, ndim: int) 
             transform = sitk.ReadTransform(str(alone))
         except RuntimeError:
             raise InputError(f"{path} holds a {kind}, which SimpleITK does not know") from None
+    if not transform.IsLinear() or re.search("Perspective|Azimuth", kind):
+        raise InputError(f"{path} holds a {kind}; save it as a displacement field")
     # ITK would read past the end of too short a list. Old Euler transforms lack the last entry.
     least = min(ndim, transform.GetNumberOfFixedParameters())
     if len(values) != transform.GetNumberOfParameters() or len(fixed) < least:

@@ -4,12 +4,11 @@ import re
 from pathlib import Path
 
 import numpy as np
-from numpy.linalg import inv
 
 from parareg.errors import InputError
-from parareg.io.geometry import Geometry
 from parareg.io.text import read_text, sniffed
-from parareg.io.transforms.parts import Context, Part, invertible
+from parareg.io.transforms.fsl import of_flirt
+from parareg.io.transforms.parts import Context, Part
 from parareg.spectral.ranks import Array
 
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|[+-]?0x[\da-f.]+p[+-]?\d+", re.ASCII)
@@ -33,27 +32,7 @@ def read(path: Path, context: Context) -> list[Part]:
             f"{path} is a plain matrix, which does not say which axes and direction it means; add "
             "--transform-convention ras (greedy, NiftyReg), lps (ITK) or fsl (FLIRT)"
         )
-    fixed, moving = context.fixed, context.moving
-    if fixed is None or moving is None:
-        raise InputError(
-            f"FLIRT's matrix {path} has a meaning only between its two images; put it between "
-            "two results, or at an end of the chain with --fixed or --moving"
-        )
-    if len(matrix) != 4 or any(
-        side.kind != "medical" or side.ndim != 3 for side in (fixed, moving)
-    ):
-        raise InputError(f"FLIRT's matrix {path} must be 4x4, between two medical volumes")
-    if not invertible(matrix):
-        return [matrix]  # which is refused as in any format
-    return [inv(_to_fsl(moving)) @ inv(matrix) @ _to_fsl(fixed)]
-
-
-def _to_fsl(geometry: Geometry) -> Array:
-    """FSL scales indices by the voxel size, and runs x backwards in a right-handed grid."""
-    scaled = np.diag([*geometry.spacing, 1.0])
-    if np.linalg.det(geometry.matrix) > 0:
-        scaled[0] = np.array([-1, 0, 0, geometry.shape[0] - 1]) * geometry.spacing[0]
-    return scaled @ inv(geometry.matrix)
+    return [of_flirt(path, matrix, context)]
 
 
 def _matrix(path: Path) -> Array:
