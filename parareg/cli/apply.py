@@ -1,4 +1,4 @@
-"""Carry an image, a series, labels or points from the moving image's space to the fixed one's.
+"""Warp an image, a series, labels or points from the moving image's space to the fixed one's.
 
 A table of points has the columns x, y and z: LPS millimetres for medical images, and the column and
 the row for pictures. Other columns pass through, and a column `outside` is added. The files of
@@ -9,10 +9,10 @@ conventions, and come back in their own form.
 import argparse
 from pathlib import Path
 
+from parareg.cli.output import show
 from parareg.errors import InputError
-from parareg.io.images import split_dataset
 from parareg.io.points import holds_points
-from parareg.results import folder
+from parareg.results.folder import guard_output
 from parareg.results.points import warp_point_file
 from parareg.results.result import Result, load
 from parareg.results.warping import warn
@@ -41,12 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fill", metavar="X", type=float, help="the value outside; by default the background")
     add("--ras", action="store_true", help="points that name no axes are in RAS, not LPS")
     add("--calibrated", action="store_true", help="ImageJ's X and Y are in the image's unit")
+    add("--overwrite", action="store_true", help="replace an OUTPUT that parareg did not write")
 
 
 def run(args: argparse.Namespace, comm: Comm) -> int:
-    """Carry the input, and return the exit code."""
+    """Warp the input, and return the exit code."""
     result = load(args.folder, comm=comm)
-    on_root(comm, lambda: _refuse_overwriting(args))
     given = {
         name: getattr(args, name) for name in _IMAGE_OPTIONS if getattr(args, name) is not None
     }
@@ -58,15 +58,18 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
         flag = "--ras" if args.ras else "--calibrated"
         raise InputError(f"{flag} is for points, but {args.input} is an image")
     else:
-        result.warp(args.input, inverse=args.inverse, output=args.output, **given)
+        result.warp(
+            args.input, inverse=args.inverse, output=args.output, overwrite=args.overwrite, **given
+        )
     if comm.rank == 0:
-        print(f"Wrote {args.output}")
+        show(f"Wrote {args.output}")
     return 0
 
 
 def _warp_points(result: Result, args: argparse.Namespace) -> None:
+    guard_output(args.output, [args.input, *result.sources], result.comm, overwrite=args.overwrite)
     source, target = Path(args.input), Path(args.output)
-    carried = warp_point_file(
+    warped = warp_point_file(
         result.pair_map,
         source,
         target,
@@ -75,25 +78,15 @@ def _warp_points(result: Result, args: argparse.Namespace) -> None:
         calibrated=args.calibrated,
     )
     if result.comm.rank == 0:
-        print(
-            f"Read {carried.count} point{'s' * (carried.count != 1)} in {carried.convention}"
-            + "; if they are in RAS, add --ras" * carried.assumed_lps
+        show(
+            f"Read {warped.count} point{'s' * (warped.count != 1)} in {warped.convention}"
+            + "; if they are in RAS, add --ras" * warped.assumed_lps
         )
-    if carried.outside:
-        flags = "--inverse and --ras" if carried.assumed_lps or args.ras else "--inverse"
+    if warped.outside:
+        flags = "--inverse and --ras" if warped.assumed_lps or args.ras else "--inverse"
         warn(
             result.comm,
-            f"{carried.outside} of {carried.count} points lie outside the "
+            f"{warped.outside} of {warped.count} points lie outside the "
             f"{'fixed' if args.inverse else 'moving'} image; "
             f"if they should not, check {flags}",
         )
-
-
-def _refuse_overwriting(args: argparse.Namespace) -> None:
-    output = split_dataset(args.output)[0]
-    own = (
-        Path(args.folder, name) for name in (folder.DISPLACEMENT, folder.INVERSE, folder.JACOBIAN)
-    )
-    inputs = (split_dataset(name)[0] for name in (args.input, args.reference) if name)
-    if output.exists() and any(each.exists() and output.samefile(each) for each in (*inputs, *own)):
-        raise InputError(f"writing {output} would replace an input; choose another name with -o")

@@ -1,7 +1,6 @@
 """What `series` and `template` share: arguments, progress and exit codes."""
 
 import argparse
-from collections.abc import Sequence
 from typing import Any
 
 from parareg.cli.messages import say
@@ -10,7 +9,7 @@ from parareg.cli.register import add_options
 from parareg.cli.signals import stop_requested
 from parareg.spectral.ranks import Comm
 from parareg.workflows.batch.command import OF_ONE_PAIR, Progress
-from parareg.workflows.batch.table import Row
+from parareg.workflows.batch.solving import Registered
 
 EXIT_CODES = """\
 exit codes:
@@ -45,10 +44,12 @@ def keywords_of(args: argparse.Namespace, comm: Comm, noun: str) -> dict[str, An
     return given | {"comm": comm, "stop": stop_requested, "callback": None if args.quiet else tell}
 
 
-def ended(rows: Sequence[Row], noun: str, closing: str | None, comm: Comm) -> int:
+def ended(done: Registered, noun: str, closing: str | None, comm: Comm) -> int:
     """Print the closing line and the troubles, and return the exit code."""
-    doubted, short = ([row for row in rows if row[key]] for key in ("doubts", "message"))
+    doubted, short = ([row for row in done.rows if row[key]] for key in ("doubts", "message"))
     if comm.rank == 0:
+        if closing and done.reused:
+            show("This run was already finished, so nothing was solved. It went as follows.")
         if closing:
             show(closing)
         for kind, key, found in (("doubt", "doubts", doubted), ("error", "message", short)):

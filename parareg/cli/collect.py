@@ -1,7 +1,7 @@
 """Gather a sweep in results.csv, a row per run, and plot its mismatch against det F in results.png.
 
 A run's status is done, irregular (its map folds or misses its bounds), failed, unfinished,
-missing, or outdated (it ran with other options than the sweep now gives).
+missing, or outdated (it ran with other images or options than the sweep now gives).
 """
 
 import argparse
@@ -36,6 +36,6 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     if comm.rank == 0:
         states = Counter(row["status"] for row in rows)
         states["with doubts"] = sum(bool(row.get("doubts")) for row in rows)
-        print("Runs:", ", ".join(f"{count} {status}" for status, count in states.items() if count))
+        show("Runs: " + ", ".join(f"{count} {status}" for status, count in states.items() if count))
         show(f"Wrote {study.folder / TABLE} and {study.folder / PLOT}")
     return 0

@@ -7,6 +7,7 @@ moving space is the next one's fixed space.
 import argparse
 
 from parareg.cli.messages import say
+from parareg.cli.output import show
 from parareg.spectral.ranks import Comm
 from parareg.workflows.compose import compose
 
@@ -44,8 +45,8 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     keywords = {name: value for name, value in vars(args).items() if name != "command"}
     summary = compose(*keywords.pop("steps"), comm=comm, **keywords).summary
     if comm.rank == 0:
-        print("The Jacobian spans {min:.3g} to {max:.3g}.".format(**summary["jacobian"]))
-        print(f"Wrote {args.output}", flush=True)
+        show("The Jacobian spans {min:.3g} to {max:.3g}.".format(**summary["jacobian"]))
+        show(f"Wrote {args.output}")
         if summary["shortfall"]:
             say("error", summary["shortfall"])
     return 3 if summary["shortfall"] else 0

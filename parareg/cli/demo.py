@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from parareg.cli.output import show
 from parareg.cli.register import register_and_report
 from parareg.errors import InputError
 from parareg.io.atomic import write_bytes
 from parareg.io.export import write_image
 from parareg.io.nifti_header import geometry_at
-from parareg.results.folder import RESULT, claimed
+from parareg.results.contents import RESULT
+from parareg.results.folder import claimed
+from parareg.results.guard import output_path
 from parareg.results.result import load
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Comm
@@ -38,7 +41,7 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     largest = 256 if args.name.endswith("3d") else 2048
     if args.size is not None and not 16 <= args.size <= largest:
         raise InputError(f"--size must be from 16 to {largest}, not {args.size}")
-    folder = Path(args.output)
+    folder = output_path(args.output)
     pair = PAIRS[args.name](*filter(None, [args.size]))
     fixed, moving = _write_inputs(pair, folder, comm)
     code = register_and_report(fixed, moving, folder, comm, overwrite=True, **pair.options)
@@ -50,7 +53,7 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
                 np.linalg.norm(each, axis=0)[inside].mean()
                 for each in (_as_stored(pair.truth, vectors=True), errors)
             )
-            print(
+            show(
                 f"Error against the known map: {after:.2f} voxels on average ({before:.2f} before)."
             )
     return code
@@ -62,7 +65,9 @@ def _write_inputs(pair: DemoPair, path: Path, comm: Comm) -> list[Path]:
     with claimed(path, comm) as folder:
         if not folder.has(_MARK) and any(map(folder.has, _INPUTS)):
             raise InputError(f"{path} holds images that no demo wrote; choose another with -o")
-        registered = folder.has(RESULT) and load(path, comm=comm).summary["inputs"]["fixed"]
+        registered = (
+            folder.has(RESULT) and load(path / RESULT, comm=comm).summary["inputs"]["fixed"]
+        )
         if not folder.has(_MARK) or (registered and Path(registered).name != _INPUTS[0]):
             folder.require_unused("choose another folder with -o")
         write_bytes(path / _MARK, b"", comm)

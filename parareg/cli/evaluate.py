@@ -9,6 +9,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from parareg.cli.output import show
 from parareg.results.evaluation import PROTOCOLS
 from parareg.results.result import load
 from parareg.spectral.ranks import Comm
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
         ras=args.ras,
     )
     if comm.rank == 0:
-        print(json.dumps(scores, indent=2) if args.json else "\n".join(_lines(scores)))
+        show(json.dumps(scores, indent=2) if args.json else "\n".join(_lines(scores)))
     return 0
 
 

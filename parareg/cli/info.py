@@ -8,6 +8,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from parareg.cli.output import show
 from parareg.io.images.parts import described, is_averaged
 from parareg.io.source import sized
 from parareg.spectral.ranks import Comm
@@ -34,12 +35,12 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     """Print what was found, and return the exit code."""
     found = info(args.image, spacing=args.spacing, channel_axis=args.channel_axis, comm=comm)
     if comm.rank == 0 and args.json:
-        print(json.dumps(found, indent=2))
+        show(json.dumps(found, indent=2))
     elif comm.rank == 0:
         rows = {"image": _image, "result": _result, "container": _container}[found["type"]](found)
         lines = [found["name"], *(f"  {title:<12} {text}" for title, text in rows)]
         for line in lines:  # a file's own words must not steer the terminal
-            print("".join(each if each.isprintable() else "?" for each in line))
+            show("".join(each if each.isprintable() else "?" for each in line))
     return 0
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 COMMANDS = {
     "register": "find the map that carries one image onto another",
-    "apply": "carry images, labels or points through a result",
+    "apply": "warp images, labels or points through a result",
     "evaluate": "measure how well labels or landmarks meet, and the map's regularity",
     "compose": "chain results and transforms into one result",
     "info": "show how an image will be read, or sum up a result",

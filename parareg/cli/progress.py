@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from parareg.cli.output import show
 from parareg.settings.metrics import is_multimodal
 from parareg.solve.state import Iteration
 
@@ -48,14 +49,13 @@ class ProgressTable:
         if not self._enabled:
             return
         if not self._started:
-            print(_HEADER)
+            show(_HEADER)
             self._started = True
         grid = "x".join(map(str, row.shape))
-        print(
+        show(
             f"{row.iteration:4d}  {row.level:3d}/{row.levels}  {grid:<13s} {row.beta_v:8.2e} "
             f"{row.objective_rel:8.4f}  {row.residual_rel:8.4f}  {row.gradient_rel:8.2e} "
             f"{row.step:6.3f} {row.krylov_iterations:4d} {row.time_steps:6d} {row.seconds:8.2f}",
-            flush=True,
         )
         if self._status:
             self._status.update(
@@ -63,13 +63,15 @@ class ProgressTable:
             )
 
 
-def closing_lines(summary: dict[str, Any], folder: Path) -> list[str]:
+def closing_lines(summary: dict[str, Any], folder: Path, *, reused: bool = False) -> list[str]:
     """How well it went, and where the files are."""
     jacobian, ranks = summary["jacobian"], summary["ranks"]
     lines = [
         f"{_ENDINGS[summary['stop_reason']]} after {summary['iterations']} iterations; "
         f"{summary['seconds']['total']:.1f} s on {ranks} rank{'s' * (ranks > 1)}."
     ]
+    if reused:
+        lines.insert(0, "This run was already finished, so nothing was solved. It went as follows.")
     if summary["iterations"] and not is_multimodal(summary["options"]["metric"]):
         lines.append(f"Mismatch: {summary['residual_rel']:.1%} of that before deforming.")
     elif summary["iterations"]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.cli.messages import say
+from parareg.cli.output import show
 from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
 from parareg.io.images import ImageLike
@@ -35,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments. Values stay text: their rules read and check them."""
     parser.usage = "%(prog)s FIXED MOVING -o DIR [options]"
     parser.add_argument("fixed", metavar="FIXED", help="the image that stays")
-    parser.add_argument("moving", metavar="MOVING", help="the image that is carried onto it")
+    parser.add_argument("moving", metavar="MOVING", help="the image that is warped onto it")
     add_options(parser)
 
 
@@ -101,7 +102,7 @@ def register_and_report(
             **keywords,
         )
     if speaks:
-        print(*closing_lines(result.summary, Path(output)), sep="\n", flush=True)
+        show(*closing_lines(result.summary, Path(output), reused=result.reused))
     if comm.rank == 0:
         for doubt in result.summary.get("doubts", []):
             say("doubt", doubt)

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from parareg.results.folder import REPORT
+from parareg.cli.output import show
+from parareg.results.contents import REPORT
 from parareg.results.result import load
 from parareg.spectral.ranks import Comm
 
@@ -20,13 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", help=f"by default DIR/{REPORT}")
     for side in ("fixed", "moving"):
         parser.add_argument(f"--{side}", metavar="FILE", help=f"the {side} image, if it has moved")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace a FILE that parareg did not write"
+    )
 
 
 def run(args: argparse.Namespace, comm: Comm) -> int:
     """Draw, and return the exit code."""
     result, given = load(args.folder, comm=comm), Path(args.folder)
-    path = args.output or (given.parent if given.is_file() else given) / REPORT
-    result.report(path, fixed=args.fixed, moving=args.moving)
+    usual = (given.parent if given.is_file() else given) / REPORT
+    path = usual if args.output is None else args.output
+    result.report(path, fixed=args.fixed, moving=args.moving, overwrite=args.overwrite)
     if comm.rank == 0:
-        print(f"Wrote {path}")
+        show(f"Wrote {path}")
     return 0

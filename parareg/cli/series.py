@@ -40,4 +40,4 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     done = series(args.images, **keywords_of(args, comm, "frame"))
     target = args.reference if done.reference is None else f"frame {done.reference}"
     closing = f"Registered {len(done.rows)} frames to {target}: {done.warped}"
-    return ended(done.rows, "frame", None if args.quiet else closing, comm)
+    return ended(done, "frame", None if args.quiet else closing, comm)

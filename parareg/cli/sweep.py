@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from parareg.cli.messages import say
 from parareg.cli.output import show
 from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
 from parareg.errors import InputError
+from parareg.results.result import Result
 from parareg.solve.state import Iteration
 from parareg.spectral.ranks import Comm, on_root
 from parareg.workflows.batch.groups import Group, Tally
@@ -58,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--ranks-per-pair", metavar="N",
         help="the size of the groups that take the runs; by default chosen from size and memory",
     )  # fmt: skip
+    parser.add_argument("--overwrite", action="store_true", help="redo the runs that are outdated")
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -66,7 +67,7 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     if args.count:
         count = on_root(comm, lambda: len(Study.read(Path(args.file)).as_begun().runs))
         if comm.rank == 0:
-            print(count)
+            show(str(count))
         return 0
     plan = Plan.of(Path(args.file), args.index, args.part, args.ranks_per_pair, comm)
     printer = _Printer(plan=plan, speaks=comm.rank == 0 and not args.quiet)
@@ -76,7 +77,8 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
             f"{runs} run{'s' * (runs > 1)}, "
             f"on {comm.size // size} groups of {size} rank{'s' * (size > 1)}"
         )
-    return next(filter(None, map(_code, plan.execute(printer, stop_requested))), 0)
+    outcomes = plan.execute(printer, stop_requested, overwrite=args.overwrite)
+    return next(filter(None, map(_code, outcomes)), 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,9 +99,10 @@ class _Printer(Listener):
         with ProgressTable(enabled=self.speaks and self.one_group) as table:
             yield table.add
 
-    def finished(self, run: Run, group: Group, summary: dict[str, Any]) -> None:
+    def finished(self, run: Run, group: Group, result: Result) -> None:
         if self.speaks and self.one_group:
-            show(*closing_lines(summary, self.plan.study.folder_of(run)), "")
+            folder = self.plan.study.folder_of(run)
+            show(*closing_lines(result.summary, folder, reused=result.reused), "")
 
     def ended(self, run: Run, outcome: Ended, tally: Tally) -> None:
         job = outcome.value or {}
@@ -107,7 +110,8 @@ class _Printer(Listener):
             how = "failed" if outcome.error else "irregular" if job["shortfall"] else "done"
             match = f", match {job['match']['after']:.3f}" if job.get("match") else ""
             doubts = ", with doubts" if job.get("doubts") else ""
-            show(f"[{tally}] {run.title}: {how} in {outcome.seconds:.1f} s{match}{doubts}")
+            when = "earlier" if job.get("reused") else f"in {outcome.seconds:.1f} s"
+            show(f"[{tally}] {run.title}: {how} {when}{match}{doubts}")
         if problem := outcome.error or job["shortfall"]:
             say("error", f"{run.title}: {problem}")
 

@@ -36,4 +36,4 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     done = template(args.images, **keywords_of(args, comm, "subject"))
     kept = sum(row["in_template"] for row in done.rows)
     closing = f"Built the template from {kept} of {len(done.rows)} subjects: {done.image}"
-    return ended(done.rows, "subject", None if args.quiet else closing, comm)
+    return ended(done, "subject", None if args.quiet else closing, comm)

@@ -22,6 +22,7 @@ _ABANDONED_SECONDS = 7 * 24 * 3600
 _TEMPORARY = re.compile(r"\.part\.([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{8}\.")
 _LONGEST_ENDING = 200  # bytes of a name; file systems allow 255 in all
 _CONTINUATION_BYTES = bytes(range(0x80, 0xC0))  # A cut must not split a character of UTF-8.
+_OWNER_ATTRIBUTE = "user.parareg"
 
 
 def temporary_path(path: Path) -> Path:
@@ -42,6 +43,7 @@ def atomic_write(path: Path, comm: Comm, *, durable: bool = False) -> Iterator[P
         with writing(path):
             if durable:
                 flush(temporary)
+            _mark_as_ours(temporary)
             replace_path(temporary, path)
         if durable:
             with suppress(OSError):  # Not every file system can flush a folder.
@@ -88,6 +90,33 @@ def remove_abandoned(folder: Path, names: tuple[str, ...] = ()) -> None:
             writer = _TEMPORARY.match(path.name)
             if path.name.endswith(names) or (writer and _is_abandoned(path, *writer.groups())):
                 remove_path(path)
+
+
+def may_be_ours(path: Path) -> bool:
+    """Whether replacing a file loses nothing but an output that parareg wrote, and nobody changed.
+
+    Where the file system keeps no extended attributes, nothing tells whose a file is.
+    """
+    try:
+        holds_data = (
+            any(path.iterdir()) if path.is_dir() else path.is_file() and path.stat().st_size
+        )
+        if not holds_data or not hasattr(os, "getxattr"):
+            return True
+        return os.getxattr(path, _OWNER_ATTRIBUTE) == _size_and_time(path)
+    except OSError as error:
+        return error.errno in _UNSUPPORTED
+
+
+def _mark_as_ours(path: Path) -> None:
+    if hasattr(os, "setxattr"):
+        with suppress(OSError):
+            os.setxattr(path, _OWNER_ATTRIBUTE, _size_and_time(path))
+
+
+def _size_and_time(path: Path) -> bytes:
+    status = path.stat()
+    return f"{status.st_size} {status.st_mtime_ns}".encode()
 
 
 def _host_digest() -> str:

@@ -187,11 +187,9 @@ def with_dark_background(bright: Scan, dark: Scan) -> tuple[Scan, str]:
 
 
 def background_of(image: Field) -> float:
-    """The median value on the border, or the least of all if the border is NaN. Collective."""
-    if (median := _rim_median(image)) is not None:
-        return median
-    low, high = extent(image.layout.comm, image.values[np.isfinite(image.values)])
-    return low if low <= high else 0.0
+    """The median value on the border, or NaN if most of the border has none. Collective."""
+    median = _rim_median(image)
+    return np.nan if median is None else median
 
 
 def _box(marked: Field, matrix: Array, shape: Shape) -> Array | None:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,10 @@ from parareg.version import __version__
 
 _MOST_NAMED = 6
 _NO_ARTICLE = re.compile(r"\w+ [0-9]+|the .*")  # Roles such as "frame 3" take none.
+
+
+class AnotherRunError(InputError):
+    """A folder holds another run than the one that is asked for."""
 
 
 @dataclass(frozen=True)
@@ -75,12 +79,20 @@ class Identity:
         pairs = (further.PAIRS.read(each.get("also") or ()) for each in (stored, given))
         return found + list(further.differences(*pairs))
 
+    def left_out(self, given: Mapping[str, Any], also_given: Iterable[str] = ()) -> list[str]:
+        """The options that this run was given, and that a complete list of options now lacks."""
+        files = (name for name in INPUTS if self.options.get(name))
+        return [
+            f"{flag(name)} was given and is now left out"
+            for name in sorted({*self.given, *also_given, *files} - given.keys() - RUNNING)
+        ]
+
 
 def refuse_another_run(path: Path, differences: list[str]) -> None:
     """Refuse to go on with the run in `path` if there are differences, and name the first few."""
     if differences:
         named = differences[:_MOST_NAMED] + ["and more"] * (len(differences) > _MOST_NAMED)
-        raise InputError(
+        raise AnotherRunError(
             f"{path} is from another run: {'; '.join(named)}. "
             "Repeat that run's command, or start afresh with --overwrite or another folder"
         )

@@ -14,7 +14,7 @@ from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import checksum
 from parareg.io.placed import Placed
 from parareg.io.transforms import Context, Inverted, read_transform
-from parareg.results.folder import RESULT
+from parareg.results.contents import RESULT
 from parareg.results.pixels import to_exported
 from parareg.results.result import Result, load
 from parareg.spectral.ranks import Array, Comm, on_root

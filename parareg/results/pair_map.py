@@ -1,4 +1,4 @@
-"""The map between two images, both ways: all that carrying, evaluating and reporting need."""
+"""The map between two images, both ways: all that warping, evaluating and reporting need."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

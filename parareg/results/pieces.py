@@ -1,4 +1,4 @@
-"""An image too large to hold, carried a box at a time from only the cells that each box needs."""
+"""An image too large to hold, warped a box at a time from only the cells that each box needs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from parareg.io.geometry import Geometry
 from parareg.io.images import Image
 from parareg.io.images.image import plain
 from parareg.io.source import reading
+from parareg.results.resampling import resample
 from parareg.settings.tuning import images as tuning
 from parareg.spectral.field import Box, Field, Layout, Shape
 from parareg.spectral.ranks import SELF, Array, agreed, on_root
@@ -26,7 +27,7 @@ _REACH = {"nearest": 0, "linear": 0, "cubic": 18}
 
 @dataclass(frozen=True)
 class PiecewiseWarp:
-    """Pulls `image` onto `target`. Every public method is collective."""
+    """Warps `image` onto `target`. Every public method is collective."""
 
     mapping: Mapping
     image: Image
@@ -74,12 +75,12 @@ class PiecewiseWarp:
         return Mapping(_local(values), geometry, self.mapping.linear)
 
     def _origins(self, local: Mapping, box: Box, shape: Shape) -> Array:
-        """For each cell of a box, the indices in the image that it is carried from."""
-        layout, carry = Layout.slabs(SELF, shape), local.point_map()
+        """For each cell of a box, the indices in the image that it is warped from."""
+        layout, move = Layout.slabs(SELF, shape), local.point_map()
         to_world, to_image = _from(self.target.matrix, box), inv(self.image.geometry.matrix)
 
         def at(rows: slice) -> Array:
-            return transform(to_image, carry(lattice(layout, to_world, rows)))
+            return transform(to_image, move(lattice(layout, to_world, rows)))
 
         return tabulate(layout, at, float, (len(shape),)).values
 
@@ -99,26 +100,27 @@ class PiecewiseWarp:
         block, column = self._read(box, volume), (-1, *(1,) * len(shape))
         if self.interpolation == "nearest":
             block = block.astype(dtype, copy=False)
-        elif block.dtype.kind == "f":  # interpolation would spread NaN
-            block = np.where(np.isfinite(block), block, background.reshape(column))
-        sample = Sampler(_local(np.ascontiguousarray(block)), self.interpolation)
         start = np.reshape([side.start for side in box], column)
 
-        def at(rows: slice) -> Array:
-            values = sample(indices[:, rows] - start)
-            outside = ~within(shape, indices[:, rows])
-            values[:, outside] = background[:, None] if self.fill is None else self.fill
-            return values
+        def at_points(part: Field, kind: Interpolation, fill: Any) -> Array:
+            sample = Sampler(part, kind)
 
-        return tabulate(
-            Layout.slabs(SELF, indices.shape[1:]), at, sample.dtype, (len(block),)
-        ).values
+            def at(rows: slice) -> Array:
+                values = sample(indices[:, rows] - start)
+                values[:, ~within(shape, indices[:, rows])] = np.reshape(fill, (-1, 1))
+                return values
+
+            layout = Layout.slabs(SELF, indices.shape[1:])
+            return tabulate(layout, at, sample.dtype, (len(block),)).values
+
+        fill = background if self.fill is None else self.fill
+        return resample(at_points, _local(np.ascontiguousarray(block)), self.interpolation, fill)
 
     def _read(self, box: Box, volume: int) -> Array:
         """With an axis of samples first, even if there is only one."""
         with reading(self.image.name):
             (block,) = self.image.source.blocks(box, [volume])
-        return plain(block if block.ndim > len(box) else block[None])
+        return plain(block if block.ndim > len(box) else block[None], phase=True)
 
     def _background(self, volume: int) -> Array:
         """Each sample's median on the border, near the corners: all of it is much to read."""
@@ -135,8 +137,10 @@ class PiecewiseWarp:
             faces += [
                 block.take(end, 1 + a).reshape(len(block), -1) for a, (_, end) in enumerate(corner)
             ]
-        rims = [np.sort(rim[np.isfinite(rim)]) for rim in np.hstack(faces)]
-        return np.array([rim[(len(rim) - 1) // 2] if len(rim) else 0 for rim in rims], block.dtype)
+        rims = np.hstack(faces)
+        known = [np.sort(rim[np.isfinite(rim)]) for rim in rims]
+        medians = [k[(len(k) - 1) // 2] if 2 * len(k) > rims.shape[1] else np.nan for k in known]
+        return np.array(medians, block.dtype)
 
 
 def rounded(values: Array, dtype: np.dtype[Any]) -> Array:

@@ -1,4 +1,4 @@
-"""Users' points and surfaces, carried through a map. Everything here is collective.
+"""Users' points and surfaces, warped through a map. Everything here is collective.
 
 Rank 0 holds the points, and asks for them a chunk at a time: MPI counts a message in 32 bits.
 """
@@ -23,7 +23,7 @@ POINTS_PER_MESSAGE = 1 << 20
 
 @dataclass(frozen=True)
 class WarpedPoints:
-    """How many points were carried, how many began outside their image, and how they were read."""
+    """How many points were warped, how many began outside their image, and how they were read."""
 
     count: int
     outside: int
@@ -32,7 +32,7 @@ class WarpedPoints:
 
 
 def warp_points(pair_map: PairMap, points: Any, *, inverse: bool, ras: bool) -> tuple[Array, Array]:
-    """The carried (n, d) points, and which of them start outside their image, on every rank."""
+    """The warped (n, d) points, and which of them start outside their image, on every rank."""
     with agreed(pair_map.comm):
         given, convention = open_points(points, pair_map.fixed.ndim, ras=ras)
     moved, outside = _warped(pair_map, given, convention, inverse=inverse)
@@ -68,7 +68,7 @@ def warp_point_file(
 
 
 def warp_world_points(pair_map: PairMap, points: Array, *, inverse: bool) -> Array:
-    """(n, d) world points, carried from the moving space to the fixed one, on every rank."""
+    """(n, d) world points, warped from the moving space to the fixed one, on every rank."""
     same = np.eye(points.shape[1] + 1)
     return _shared(pair_map.comm, _through(pair_map, points, (same, same), inverse=inverse)[0])
 
@@ -91,13 +91,13 @@ def _through(
     """`matrices` lead into the world, and out of it."""
     comm, home = pair_map.comm, pair_map.fixed if inverse else pair_map.moving
     # A point goes the opposite way to the map that pulls its image.
-    carry = pair_map.mapping(inverse=not inverse).point_map()
+    move = pair_map.mapping(inverse=not inverse).point_map()
     moved, outside = np.empty(points.shape), np.empty(len(points), bool)
     for start in range(0, comm.bcast(len(points)), POINTS_PER_MESSAGE):
         chunk = slice(start, start + POINTS_PER_MESSAGE * (comm.rank == 0))
         world = transform(matrices[0], points[chunk].T)
         outside[chunk] = ~within(home.shape, transform(inv(home.matrix), world[: home.ndim]))
-        world[: home.ndim] = carry(world[: home.ndim])
+        world[: home.ndim] = move(world[: home.ndim])
         moved[chunk] = transform(matrices[1], world).T
     return moved, outside
 

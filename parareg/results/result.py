@@ -11,23 +11,24 @@ from numpy.typing import ArrayLike
 
 from parareg.analysis.mapping import Mapping
 from parareg.errors import InputError
-from parareg.io.export import write_displacement, write_image, write_warped
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile, write_file
 from parareg.io.images import Image, ImageLike
 from parareg.io.placed import Placed
-from parareg.io.transforms import write_affine
 from parareg.prepare.pair import Pair
-from parareg.results import folder as names
-from parareg.results.folder import Folder, claimed
+from parareg.results import contents as names
+from parareg.results.exports import write_exports
+from parareg.results.folder import Folder, claimed, guard_output, locate_result
+from parareg.results.guard import summary_inputs
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
 from parareg.results.reporting import check_report_path, reopened, write_report
 from parareg.results.store import file_attributes, require_format
 from parareg.results.warping import warn, warp_image
+from parareg.settings.rules import checked_flag
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field, Layout
-from parareg.spectral.ranks import SELF, WORLD, Array, Comm, on_root
+from parareg.spectral.ranks import SELF, Array, Comm, checked_comm, on_root
 
 FIELDS = (
     "velocity",
@@ -39,6 +40,8 @@ FIELDS = (
     "warped",
 )
 _STAGES = "stages/"
+# result.h5 holds the summary too, but these keys of summary.json may change after it is written.
+_AMENDED = ("seconds", "sent", "peak_memory_mb", "files", "options", "doubts")
 
 
 class Result:
@@ -55,6 +58,7 @@ class Result:
         summary: What summary.json holds.
         history: One dictionary per iteration.
         pair: The input images, unless the result was loaded from a folder.
+        reused: Whether `resume` found the run finished, so that nothing was solved.
     """
 
     def __init__(
@@ -68,13 +72,8 @@ class Result:
         fields: dict[str, Placed] | Path,
         pair: Pair | None = None,
     ) -> None:
-        self.comm, self.fixed, self.moving, self.linear, self.pair = (
-            comm,
-            fixed,
-            moving,
-            linear,
-            pair,
-        )
+        self.comm, self.fixed, self.moving, self.linear = comm, fixed, moving, linear
+        self.pair, self.reused = pair, False
         self.summary: dict[str, Any] = json.loads(json.dumps(summary))
         self.history: list[dict[str, Any]] = json.loads(json.dumps(history))
         self._fields = fields
@@ -165,13 +164,20 @@ class Result:
             return Placed(stored.field(name, Layout.balanced(self.comm, geometry.shape)), geometry)
 
     def mapping(self, *, inverse: bool = False) -> Mapping:
-        """The map from fixed to moving points, which pulls images the other way; or its inverse."""
+        """The map from fixed to moving points, which warps images the other way; or its inverse."""
         return self.pair_map.mapping(inverse=inverse)
 
     @property
     def pair_map(self) -> PairMap:
         """The map alone, without the story of its run."""
         return PairMap(self.comm, self.fixed, self.moving, self.linear, self.placed)
+
+    @property
+    def sources(self) -> list[Any]:
+        """The paths of what the result was made from, and of the files that hold its map."""
+        file = self._fields
+        stored = [file, *map(file.with_name, names.MAPS)] if isinstance(file, Path) else []
+        return [*filter(None, summary_inputs(self.summary)), *stored]
 
     def warp(
         self,
@@ -184,8 +190,9 @@ class Result:
         fill: float | None = None,
         output: str | os.PathLike[str] | None = None,
         channel_axis: int | None = None,
+        overwrite: bool = False,
     ) -> Any:
-        """Carry an image or a series from the moving space to the fixed one.
+        """Warp an image or a series from the moving space to the fixed one.
 
         Args:
             image: A path; an image of nibabel, SimpleITK or ANTsPy, which gives one of its kind;
@@ -197,7 +204,11 @@ class Result:
             fill: The value outside the image; by default its background.
             output: A file to write, in place of returning the whole array.
             channel_axis: An array's axis of channels; by default that of the registration.
+            overwrite: Replace an `output` that parareg did not write. An input is never replaced.
         """
+        labels, inverse = checked_flag("labels", labels), checked_flag("inverse", inverse)
+        if output is not None:
+            guard_output(output, [image, reference, *self.sources], self.comm, overwrite=overwrite)
         if channel_axis is None:
             channel_axis = self.summary["options"].get("channel_axis")
         return warp_image(
@@ -213,13 +224,14 @@ class Result:
         )
 
     def warp_points(self, points: ArrayLike, *, inverse: bool = False, ras: bool = False) -> Array:
-        """Carry (n, d) points from the moving space to the fixed one, or back if `inverse`.
+        """Warp (n, d) points from the moving space to the fixed one, or back if `inverse`.
 
         They are LPS millimetres, or RAS if `ras`; for pictures, the column and the row; for
         arrays, the indices times the spacing.
         """
         from parareg.results.points import warp_points
 
+        inverse, ras = checked_flag("inverse", inverse), checked_flag("ras", ras)
         moved, outside = warp_points(self.pair_map, points, inverse=inverse, ras=ras)
         if outside.any():
             warn(self.comm, f"{outside.sum()} of {outside.size} points lie outside the image")
@@ -251,63 +263,80 @@ class Result:
         *,
         fixed: ImageLike | None = None,
         moving: ImageLike | None = None,
+        overwrite: bool = False,
     ) -> None:
         """Draw the report as a PNG file. Give the images if they have moved, or were arrays."""
         if "composed_of" in self.summary:
             raise InputError("a composed result has no run to report on; draw those of its steps")
+        inputs = [fixed, moving, *self.sources]
+        guard_output(path, inputs, self.comm, overwrite=overwrite, redraws=True)
         check_report_path(Path(path), self.comm)
         images = self._input("fixed", fixed), self._input("moving", moving)
         write_report(self.pair_map, images, self.summary, self.history, Path(path))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write what `parareg register` writes. An earlier result is replaced only if asked."""
+        overwrite = checked_flag("overwrite", overwrite)
         with claimed(path, self.comm) as folder:
             if not overwrite:
                 folder.require_unused()
+            folder.guard((), summary_inputs(self.summary))
             self.write(folder)
-            folder.remove(names.CHECKPOINT)
 
     def write(self, folder: Folder, clock: Clock | None = None) -> None:
-        """Write into a folder that is held; the summary comes last, with `clock`'s final times."""
-        comm, path, options = self.comm, folder.path, self.summary["options"]
+        """Replace the result in a folder that is held. The summary gets `clock`'s final times."""
+        comm, options = self.comm, self.summary["options"]
         fields = {name: self.placed(name) for name in self._field_names()}
-        geometry = {
-            "fixed": self.fixed.to_json(),
-            "moving": self.moving.to_json(),
-            "stamp": self._stamp,
-        }
+        self.summary.pop("files", None)
+        grids = {"fixed": self.fixed.to_json(), "moving": self.moving.to_json()}
         texts = {
-            "geometry": geometry,
+            "geometry": grids | {"stamp": self._stamp},
             "options": options,
             "history": self.history,
             "summary": self.summary,
         }
-        folder.clear_result()
-        write_file(
-            path / names.RESULT,
-            comm,
-            {name: placed.field for name, placed in fields.items()},
-            attributes=file_attributes(fields),
-            arrays={"linear_transform": self.linear},
-            texts={name: json.dumps(content) for name, content in texts.items()},
-        )
-        if not options["no_export"]:
-            if warped := fields.get("warped"):
-                write_warped(path, *warped)
-            held = as_exported(replace(self.pair_map, placed=fields.__getitem__))
-            write_displacement(path / names.DISPLACEMENT, *held.placed("displacement"))
-            write_displacement(path / names.INVERSE, *held.placed("inverse_displacement"))
-            write_image(path / names.JACOBIAN, *fields["jacobian"])
-            write_affine(path / names.LINEAR, held.linear, comm)
-            inputs = self.summary["inputs"]
-            if not options["no_report"] and (self.pair or (inputs["fixed"] and inputs["moving"])):
-                try:
-                    self.report(path / names.REPORT)
-                except InputError as error:  # an input has gone, which must not cost the result
-                    warn(comm, f"no {names.REPORT} was drawn: {error}")
-        if clock:
-            self.summary |= clock.usage(comm, self.summary["seconds"]["solve"])
-        folder.write_summary(self.summary)
+        with folder.staging() as staged:
+            write_file(
+                staged.path / names.RESULT,
+                comm,
+                {name: placed.field for name, placed in fields.items()},
+                attributes=file_attributes(fields),
+                arrays={"linear_transform": self.linear},
+                texts={name: json.dumps(content) for name, content in texts.items()},
+            )
+            if not options["no_export"]:
+                held = replace(self.pair_map, placed=fields.__getitem__)
+                write_exports(held, staged.path, warped="warped" in fields)
+                if not options["no_report"]:
+                    self._try_report(staged.path)
+            if clock:
+                self.summary |= clock.usage(comm, self.summary["seconds"]["solve"])
+            folder.publish(self.summary)
+
+    def write_missing(self, folder: Folder, *, no_export: bool, no_report: bool) -> None:
+        """Add to this result's own folder the exports and the report that it lacks."""
+        own = on_root(self.comm, lambda: set(names.own_files(folder.path)))
+        exports = not no_export and not (own >= {*names.MAPS} and own & {*names.WARPED})
+        draws = not (no_export or no_report or names.REPORT in own or "composed_of" in self.summary)
+        if exports or draws:
+            with folder.staging() as staged:
+                if exports:
+                    write_exports(
+                        self.pair_map, staged.path, warped="warped" in self._field_names()
+                    )
+                if draws:
+                    self._try_report(staged.path)
+                self.summary["options"] |= {"no_export": False, "no_report": no_report}
+                folder.publish(self.summary, adding=True)
+        folder.confirm_result()
+
+    def _try_report(self, folder: Path) -> None:
+        inputs = self.summary["inputs"]
+        if self.pair or (inputs["fixed"] and inputs["moving"]):
+            try:
+                self.report(folder / names.REPORT)
+            except InputError as error:  # An input has gone, which must not cost the result.
+                warn(self.comm, f"no {names.REPORT} was drawn: {error}")
 
     def _field_names(self) -> list[str]:
         """Those of `FIELDS` and the stages; a composed result lacks some."""
@@ -353,26 +382,10 @@ def _unpickled(
 
 def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Result:
     """Open the result in a folder, or a result.h5. Fields are read when needed. Collective."""
-    comm = comm or WORLD
-
-    def locate() -> tuple[Path, dict[str, Any]]:
-        given = Path(path).absolute()
-        file = given if given.is_file() else given / names.RESULT
-        if not file.exists():
-            unfinished = file.with_name(names.CHECKPOINT).exists()
-            remedy = (
-                "finish its run with --resume"
-                if unfinished
-                else "give the folder that register wrote"
-            )
-            raise InputError(f"{path} holds no {names.RESULT}; {remedy}")
-        try:  # result.h5 has the summary too, but not the time that writing it took
-            later = json.loads(file.with_name(names.SUMMARY).read_bytes())
-            return file, {key: later[key] for key in ("seconds", "sent", "peak_memory_mb")}
-        except (OSError, ValueError, KeyError, TypeError):
-            return file, {}
-
-    file, usage = on_root(comm, locate)
+    comm = checked_comm(comm)
+    file, stale = on_root(comm, lambda: locate_result(path))
+    if stale:
+        warn(comm, stale)
     with StoredFile(file, comm) as stored:
         require_format(stored, file)
         geometry, summary, history = (
@@ -380,4 +393,7 @@ def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Result:
         )
         linear = stored.array("linear_transform")
     fixed, moving = (Geometry.from_json(geometry[side]) for side in ("fixed", "moving"))
-    return Result(comm, fixed, moving, linear, summary | usage, history, file)
+    later = on_root(comm, lambda: names.stored_summary(file.parent))
+    if later.get("fingerprints") == summary["fingerprints"]:
+        summary |= {key: later[key] for key in _AMENDED if key in later}
+    return Result(comm, fixed, moving, linear, summary, history, file)

@@ -1,4 +1,4 @@
-"""Users' images and labels, carried through a result. Everything here is collective."""
+"""Users' images and labels, warped through a result. Everything here is collective."""
 
 import os
 import warnings
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import isfinite, prod
 from numbers import Real
-from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -22,7 +21,7 @@ from parareg.io.export import (
     write_series,
 )
 from parareg.io.geometry import Geometry
-from parareg.io.images import Image, ImageLike, open_image, split_dataset
+from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.images.objects import keeps_channels, like
 from parareg.io.images.parts import is_averaged
 from parareg.io.images.placing import over
@@ -30,9 +29,10 @@ from parareg.io.source import Wanted
 from parareg.prepare.scan import background_of
 from parareg.results.pair_map import PairMap
 from parareg.results.pieces import PiecewiseWarp, rounded
+from parareg.results.resampling import resample
 from parareg.settings.tuning import images as tuning
-from parareg.spectral.field import Field
-from parareg.spectral.ranks import Array, Comm, anywhere, on_root
+from parareg.spectral.field import Field, Layout
+from parareg.spectral.ranks import Array, Comm, anywhere
 from parareg.spectral.sampler import Interpolation
 
 
@@ -48,7 +48,7 @@ def warp_image(
     output: str | os.PathLike[str] | None,
     channel_axis: int | None = None,
 ) -> Array | Any:
-    """The carried image, whole and of the given kind; or None after writing it to `output`."""
+    """The warped image, whole and of the given kind; or None after writing it to `output`."""
     comm, kind = pair_map.comm, _interpolation(interpolation, labels=labels)
     if fill is not None and not isinstance(fill, Real):
         raise InputError(f"--fill must be a number, not {fill!r}")
@@ -66,7 +66,6 @@ def warp_image(
         stains = legend.samples if is_averaged(legend.samples) else ()
         legend = replace(legend, channels=legend.channels or stains, samples=())
     if output is not None:
-        _refuse_enclosing(image, output, comm)
         check_output(
             output, target, comm, frames=count, labels=labels, channels=len(legend.channels)
         )
@@ -79,8 +78,8 @@ def warp_image(
     def result_type(stored: np.dtype[Any]) -> np.dtype[Any]:
         return _result_type(image.name, stored, outside, keeps_type or kind == "nearest", labels)
 
-    def carried() -> Iterator[Field]:
-        for frame in image.frames(colour=bool(legend.names) or labels):
+    def warped() -> Iterator[Field]:
+        for frame in image.frames(colour=bool(legend.names) or labels, phase=not labels):
             if frame.components and not legend.names:
                 frame = label_map(image.name, frame)
             dtype = result_type(frame.values.dtype)
@@ -89,25 +88,25 @@ def warp_image(
             yield as_picture(warp_field(mapping, frame, source, target, kind, outside), dtype)
 
     if output is None:
-        return like(given, [frame.gather() for frame in carried()], target, wanted, seconds)
+        return like(given, [frame.gather() for frame in warped()], target, wanted, seconds)
     if (
         takes_pieces(output)
         and image.source.in_pieces
         and max(prod(source.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
     ):
-        carrier = PiecewiseWarp(mapping, image.on(source), target, kind, outside)
-        dtype = result_type(carrier.stored_type())
-        frames = (carrier.pieces(frame, dtype) for frame in range(count))
+        piecewise = PiecewiseWarp(mapping, image.on(source), target, kind, outside)
+        dtype = result_type(piecewise.stored_type())
+        frames = (piecewise.pieces(frame, dtype) for frame in range(count))
         write_pieces(output, comm, frames, count, target, dtype, legend, seconds)
     else:
-        write_series(output, carried(), count, target, seconds, legend)
+        write_series(output, warped(), count, target, seconds, legend)
     return None
 
 
 def _grids(
     pair_map: PairMap, image: Image, reference: ImageLike | None, *, inverse: bool
 ) -> tuple[Geometry, Geometry]:
-    """Where the image lies, and the grid that it is carried onto."""
+    """Where the image lies, and the grid that it is warped onto."""
     comm, home, target = pair_map.comm, pair_map.moving, pair_map.fixed
     home, target = (target, home) if inverse else (home, target)
     source = placement(image, home)
@@ -121,17 +120,6 @@ def _grids(
         return source, placement(opened, target)
     # Only an image of the level that was registered stays at that level.
     return source, target if home.full and source.same_grid(home) else target.finest
-
-
-def _refuse_enclosing(image: Image, output: str | os.PathLike[str], comm: Comm) -> None:
-    """A store is replaced whole, with any input that lies in it."""
-
-    def encloses() -> bool:
-        path = split_dataset(image.path or "")[0].resolve()
-        return bool(image.path) and path.is_dir() and path.is_relative_to(Path(output).resolve())
-
-    if on_root(comm, encloses):
-        raise InputError(f"writing {output} would replace an input; choose another name with -o")
 
 
 def warped_image(moving: Image, mapping: Mapping) -> Field:
@@ -149,20 +137,30 @@ def warp_field(
     kind: Interpolation = "linear",
     fill: float | None = None,
 ) -> Field:
-    """An image under a map, with its background outside. Interpolation would spread NaN."""
+    """An image under a map, with its background outside."""
     if image.components:
         colours = (Field(image.layout, colour) for colour in image.values)
         moved = [warp_field(mapping, colour, source, target, kind, fill) for colour in colours]
         return Field(moved[0].layout, np.stack([colour.values for colour in moved]))
-    background = background_of(image)
-    if kind != "nearest" and image.values.dtype.kind == "f":
-        known = np.isfinite(image.values)
-        image = (
-            image
-            if known.all()
-            else replace(image, values=np.where(known, image.values, background))
-        )
-    return mapping.pull(image, source, target, kind, background if fill is None else fill)
+    grid = target or mapping.geometry
+    own_grid = grid.same_grid(mapping.geometry)
+    layout = (
+        mapping.displacement.layout if own_grid else Layout.balanced(image.layout.comm, grid.shape)
+    )
+
+    def at_points(part: Field, how: Interpolation, outside: float) -> Array:
+        return mapping.pull(part, source, grid, how, outside).values
+
+    return Field(
+        layout, resample(at_points, image, kind, _background(image) if fill is None else fill)
+    )
+
+
+def _background(image: Field) -> complex:
+    if image.values.dtype.kind != "c":
+        return background_of(image)
+    parts = (Field(image.layout, part) for part in (image.values.real, image.values.imag))
+    return complex(*map(background_of, parts))
 
 
 def as_picture(moved: Field, dtype: np.dtype[Any]) -> Field:
@@ -214,7 +212,7 @@ def _result_type(
     name: str, stored: np.dtype[Any], fill: float | None, keeps: bool, labels: bool
 ) -> np.dtype[Any]:
     """The stored type, if it is to be kept and can hold the fill; else floating point."""
-    holds = fill is None or stored.kind == "f"
+    holds = fill is None or stored.kind in "fc"
     if fill is not None and not holds:
         holds = (
             isfinite(fill)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from parareg.errors import InputError
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -71,6 +73,13 @@ def count(least: int, most: int) -> Rule:
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message on an unknown name: the nearest known one, if any is near."""
     return "".join(f"; did you mean {m}?" for m in get_close_matches(name.lower(), list(known), 1))
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    """A keyword that is true or false. Any text would count as true, even "no"."""
+    if value is None or (isinstance(value, bool | np.bool_ | Integral) and value in (0, 1)):
+        return bool(value)
+    raise InputError(f"{name} must be True or False, not {value!r}")
 
 
 def _number(value: Any) -> float | None:

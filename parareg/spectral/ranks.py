@@ -10,7 +10,7 @@ from mpi4py.run import set_abort_status
 from mpi4py.util import pkl5
 from numpy.typing import ArrayLike, NDArray
 
-from parareg.errors import PararegError, RunError
+from parareg.errors import InputError, PararegError, RunError
 from parareg.spectral import meter
 
 Array: TypeAlias = NDArray[Any]
@@ -19,6 +19,17 @@ T = TypeVar("T")
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 MAX, MIN = MPI.MAX, MPI.MIN
+
+
+def checked_comm(comm: Any, default: Comm = WORLD) -> Comm:
+    """The communicator that a caller gave, or `default` for None. Not collective."""
+    if comm is None:
+        return default
+    if isinstance(comm, MPI.Comm) and comm == MPI.COMM_NULL:
+        raise InputError("comm is the null communicator; call parareg only on the ranks of a group")
+    if not isinstance(comm, MPI.Comm) or comm.Is_inter():
+        raise InputError(f"comm must be an intracommunicator of mpi4py, not {type(comm).__name__}")
+    return comm if isinstance(comm, MPI.Intracomm) else MPI.Intracomm(comm)
 
 
 def reduce(comm: Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Array:

@@ -17,7 +17,9 @@ from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.placed import Placed
 from parareg.io.transforms import Context
 from parareg.prepare.notes import Notes
-from parareg.results.folder import CHECKPOINT, DISPLACEMENT, INVERSE, LINEAR, RESULT, claimed
+from parareg.results.contents import planned_files
+from parareg.results.folder import claimed
+from parareg.results.guard import summary_inputs
 from parareg.results.links import Step, is_result, linked
 from parareg.results.reporting import reopened
 from parareg.results.result import Result, load
@@ -25,9 +27,10 @@ from parareg.results.spaces import check_order, end_grids
 from parareg.results.store import FORMAT_VERSION
 from parareg.results.warping import placement, warped_image
 from parareg.settings.request import Request
+from parareg.settings.rules import checked_flag
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field
-from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks, on_root
+from parareg.spectral.ranks import WORLD, Comm, agreed, checked_comm, ending_all_ranks
 from parareg.version import __version__
 
 StepLike: TypeAlias = str | os.PathLike[str] | Result
@@ -70,29 +73,33 @@ def compose(
     given: list[Any] = [
         s for each in steps for s in (each if isinstance(each, list | tuple) else [each])
     ]
-    comm = comm or next((each.comm for each in given if isinstance(each, Result)), WORLD)
+    comm = checked_comm(comm, next((s.comm for s in given if isinstance(s, Result)), WORLD))
+    overwrite, quiet = checked_flag("overwrite", overwrite), checked_flag("quiet", quiet)
     notes, clock = Notes(comm, quiet=quiet), Clock()
     with (
         ending_all_ranks(comm),
         nullcontext() if output is None else claimed(output, comm) as folder,
     ):
         with agreed(comm):
-            turned = _checked(given, invert, comm)
+            inverted = _checked(given, invert, comm)
             Request.of({"transform_convention": transform_convention})
         if folder and not overwrite:
             folder.require_unused()
         results = [_as_result(each, comm) for each in given]
-        if folder:
-            on_root(comm, lambda: _refuse_overwriting(given, folder.path))
-        first = _end("fixed", fixed, results[0], 0 in turned, comm)
-        last = _end("moving", moving, results[-1], len(given) - 1 in turned, comm)
-        chain = _steps(given, results, turned, (first, last), transform_convention, comm)
+        first = _end("fixed", fixed, results[0], 0 in inverted, comm)
+        last = _end("moving", moving, results[-1], len(given) - 1 in inverted, comm)
+        chain = _steps(given, results, inverted, (first, last), transform_convention, comm)
         check_order(chain, notes)
         grids = end_grids(chain, first.grid, last.grid, notes)
         links = linked(chain, *grids)
+        if folder:
+            made_from = [path for each in results if each for path in summary_inputs(each.summary)]
+            planned = planned_files(grids[0], no_export=False, no_report=True)
+            folder.guard(planned, [*given, fixed, moving, *made_from])
+            folder.begin_run()
         with clock.phase("maps"):
             fields, record = _tabulated(links, grids, last.image, comm, notes)
-            fields["foreground"] = _foreground(None if 0 in turned else results[0], fields)
+            fields["foreground"] = _foreground(None if 0 in inverted else results[0], fields)
         options = {
             "transform_convention": transform_convention,
             "no_export": False,
@@ -101,7 +108,9 @@ def compose(
         summary = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
-            "composed_of": [{"step": s.name, "inverted": i in turned} for i, s in enumerate(chain)],
+            "composed_of": [
+                {"step": s.name, "inverted": i in inverted} for i, s in enumerate(chain)
+            ],
             "inputs": {
                 "fixed": first.image and first.image.path,
                 "moving": last.image and last.image.path,
@@ -117,7 +126,6 @@ def compose(
         result = Result(comm, *grids, linear_of(links), summary, [], fields)
         if folder:
             result.write(folder, clock)
-            folder.remove(CHECKPOINT)
         return result
 
 
@@ -142,20 +150,10 @@ def _as_result(step: StepLike, comm: Comm) -> Result | None:
     return load(step, comm=comm) if is_result(step, comm) else None
 
 
-def _refuse_overwriting(given: list[StepLike], output: os.PathLike[str]) -> None:
-    for step in given:
-        if not isinstance(step, Result) and os.path.exists(step):
-            is_own = os.path.basename(step) in (RESULT, DISPLACEMENT, INVERSE, LINEAR)
-            if os.path.samefile(os.path.dirname(step) or "." if is_own else step, output):
-                raise InputError(
-                    f"writing to {output} would replace a step; choose another with -o"
-                )
-
-
 def _end(
-    side: str, given: ImageLike | None, result: Result | None, turned: bool, comm: Comm
+    side: str, given: ImageLike | None, result: Result | None, inverted: bool, comm: Comm
 ) -> _End:
-    own = _OTHER[side] if turned else side
+    own = _OTHER[side] if inverted else side
     grid = getattr(result, own) if result else None
     if given is not None:
         image = open_image(given, comm, role=f"{side} image")
@@ -171,7 +169,7 @@ def _end(
 def _steps(
     given: list[StepLike],
     results: list[Result | None],
-    turned: set[int],
+    inverted: set[int],
     ends: tuple[_End, _End],
     convention: str | None,
     comm: Comm,
@@ -179,7 +177,7 @@ def _steps(
     """Results first, since a file may need the grids of its neighbours."""
     names = [f"step {i}" if isinstance(s, Result) else os.fspath(s) for i, s in enumerate(given, 1)]
     steps = {i: Step.of_result(names[i], result) for i, result in enumerate(results) if result}
-    steps |= {i: step.inverted() for i, step in steps.items() if i in turned}
+    steps |= {i: step.inverted() for i, step in steps.items() if i in inverted}
     grids = [step.fixed for step in steps.values()] + [end.grid for end in ends]
     if len(found := {grid.ndim for grid in grids if grid}) > 1:
         raise InputError("some steps or images are 2D and others 3D; give them all of one kind")
@@ -188,9 +186,9 @@ def _steps(
     after = {i - 1: step.fixed for i, step in steps.items()} | {len(given) - 1: ends[1].grid}
     for i in sorted(set(range(len(given))) - steps.keys()):
         sides = before.get(i), after.get(i)
-        context = Context(convention, *(sides[::-1] if i in turned else sides))
+        context = Context(convention, *(sides[::-1] if i in inverted else sides))
         step = Step.of_file(names[i], ndim, comm, context)
-        steps[i], ndim = step.inverted() if i in turned else step, step.ndim
+        steps[i], ndim = step.inverted() if i in inverted else step, step.ndim
     return [steps[i] for i in range(len(given))]
 
 

@@ -11,10 +11,10 @@ from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.nifti_header import file_axes
 from parareg.io.source import SeveralImagesError
 from parareg.prepare.pair import serving_cell
-from parareg.results import folder
+from parareg.results import contents
 from parareg.results.result import load
 from parareg.spectral.field import Field
-from parareg.spectral.ranks import WORLD, Comm, ending_all_ranks, extent, on_root, total
+from parareg.spectral.ranks import Comm, checked_comm, ending_all_ranks, extent, on_root, total
 
 _TOWARDS = ("RL", "AP", "IS")  # where each LPS axis leads, backwards and forwards
 _OF_A_RESULT = (
@@ -43,7 +43,7 @@ def info(
     Raises:
         InputError: On every rank, for what cannot be read.
     """
-    comm = comm or WORLD
+    comm = checked_comm(comm)
     with ending_all_ranks(comm):
         if isinstance(image, str | os.PathLike) and on_root(comm, lambda: _is_result(Path(image))):
             result = load(image, comm=comm)
@@ -62,8 +62,8 @@ def info(
 
 
 def _is_result(path: Path) -> bool:
-    held = (path / name for name in (folder.RESULT, folder.CHECKPOINT))
-    return any(map(os.path.exists, held)) or (path.name == folder.RESULT and path.is_file())
+    held = (path / name for name in (contents.RESULT, contents.CHECKPOINT))
+    return any(map(os.path.exists, held)) or (path.name == contents.RESULT and path.is_file())
 
 
 def _image(image: Image) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from parareg.errors import InputError
 from parareg.io.images import ImageLike
@@ -21,7 +21,9 @@ from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.reading import Prepared, prepare
 from parareg.results.checkpoint import Checkpoint
-from parareg.results.folder import CHECKPOINT, claimed
+from parareg.results.contents import planned_files
+from parareg.results.folder import claimed
+from parareg.results.guard import option_inputs
 from parareg.results.identity import Identity, release_warnings
 from parareg.results.result import Result
 from parareg.results.summary import summarize
@@ -29,12 +31,13 @@ from parareg.results.warping import warped_image
 from parareg.settings.idle import idle_options
 from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
+from parareg.settings.rules import checked_flag
 from parareg.solve import memory
 from parareg.solve.setup import Start
 from parareg.solve.solver import Solved, solve
 from parareg.solve.state import Iteration
 from parareg.spectral.clock import Clock
-from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks
+from parareg.spectral.ranks import Comm, agreed, checked_comm, ending_all_ranks
 from parareg.version import __version__
 from parareg.workflows.start import Earlier, Guess
 from parareg.workflows.watch import Keeper, Watch, observer
@@ -73,9 +76,11 @@ def register(
     Raises:
         InputError: On every rank, for bad input.
     """
-    comm = comm or WORLD
+    comm = checked_comm(comm)
     with ending_all_ranks(comm):
         with agreed(comm):
+            resume, quiet = checked_flag("resume", resume), checked_flag("quiet", quiet)
+            overwrite = checked_flag("overwrite", overwrite)
             request = Request.of(options, resuming=resume)
             if resume and output is None:
                 raise InputError("resume needs the output folder that holds the checkpoint")
@@ -113,17 +118,20 @@ def register_pair(
         request.refuse_conflicts()
 
         pair = Pair.open(sources, request, run.notes)
-        further = open_further(pair, request, run.notes)
-        memory.require_reading(pair, request, sum(each.voxels for each in further))
-        prepared = with_further(read(pair, request, run.notes), further, request, run.notes)
-        guess = guess or Guess.of(request, pair)
-        fingerprints = prepared.fingerprints | guess.fingerprints
-        if landmarks := Landmarks.read(pair, request, run.notes):
-            fingerprints["set of landmarks"] = landmarks.fingerprint
-        if earlier and (finished := earlier.finished(fingerprints, request, run.overwrite)):
+        if folder:
+            exports = {name: request[name] for name in ("no_export", "no_report")}
+            inputs = [sources.fixed, sources.moving, *option_inputs(request.settled)]
+            folder.guard(planned_files(pair.fixed.geometry, **exports), inputs)
+        prepared, further, guess, landmarks, fingerprints = read_inputs(
+            pair, request, run.notes, read, guess
+        )
+        finished = earlier and earlier.finished(fingerprints, request, run.overwrite, run.notes)
+        if folder and finished:
+            finished.pair, finished.reused = pair, True
+            finished.write_missing(folder, **exports)
             return finished
         if folder and not stopped:
-            folder.remove(CHECKPOINT)
+            folder.begin_run()
 
         initial, start = guess.start.deformation, guess.start
         with run.clock.phase("align"):
@@ -152,8 +160,35 @@ def register_pair(
         del prepared, seen, aligned, solved  # makes room for writing
         if folder:
             result.write(folder, run.clock)
-            folder.remove(CHECKPOINT)
         return result
+
+
+class Inputs(NamedTuple):
+    """All that a run depends on, and its fingerprints."""
+
+    prepared: Prepared
+    further: list[Opened]
+    guess: Guess
+    landmarks: Landmarks | None
+    fingerprints: dict[str, str]
+
+
+def read_inputs(
+    pair: Pair,
+    request: Request,
+    notes: Notes,
+    read: Callable[[Pair, Request, Notes], Prepared] = prepare,
+    guess: Guess | None = None,
+) -> Inputs:
+    """Read the images, the masks, the initialisation and the landmarks."""
+    further = open_further(pair, request, notes)
+    memory.require_reading(pair, request, sum(each.voxels for each in further))
+    prepared = with_further(read(pair, request, notes), further, request, notes)
+    guess = guess or Guess.of(request, pair)
+    fingerprints = prepared.fingerprints | guess.fingerprints
+    if landmarks := Landmarks.read(pair, request, notes):
+        fingerprints["set of landmarks"] = landmarks.fingerprint
+    return Inputs(prepared, further, guess, landmarks, fingerprints)
 
 
 def _chosen(

@@ -7,9 +7,11 @@ import numpy as np
 
 from parareg.analysis.composition import linear_of
 from parareg.errors import InputError
+from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.results.checkpoint import Checkpoint
-from parareg.results.folder import CHECKPOINT, SUMMARY, Folder
+from parareg.results.contents import CHECKPOINT, RESULT, SUMMARY
+from parareg.results.folder import Folder
 from parareg.results.identity import Identity, refuse_another_run
 from parareg.results.links import Step
 from parareg.results.result import Result, load
@@ -73,17 +75,23 @@ class Earlier:
             stopped = Checkpoint.read(folder.path / CHECKPOINT, folder.comm)
             return cls(folder.path / CHECKPOINT, stopped.identity, stopped)
         if folder.has(SUMMARY):
-            finished = load(folder.path, comm=folder.comm)
+            # The file itself opens with no warning that a later run has set out to replace it.
+            finished = load(folder.path / (RESULT if folder.has(RESULT) else ""), comm=folder.comm)
             return cls(folder.path, Identity.from_json(finished.summary), finished)
         return None
 
     def finished(
-        self, fingerprints: dict[str, str], request: Request, overwrite: bool
+        self, fingerprints: dict[str, str], request: Request, overwrite: bool, notes: Notes
     ) -> Result | None:
         """The result, if this very run is done. Another run is refused, or may be overwritten."""
         result = self.run if isinstance(self.run, Result) else None
-        differences = self.identity.differences(fingerprints, request.given, may_rise=True)
-        if differences and result and overwrite:
+        changes = self.identity.differences(fingerprints, request.given)
+        if changes and result and overwrite:
             return None
-        refuse_another_run(self.path, differences)
+        conflicts = self.identity.differences(fingerprints, request.given, may_rise=True)
+        refuse_another_run(self.path, conflicts)
+        if changes and result:
+            notes.warn(
+                f"{changes[0]}, but the run was already finished; add --overwrite to redo it"
+            )
         return result

@@ -6,7 +6,8 @@ from time import perf_counter
 
 from parareg.errors import StoppedError
 from parareg.results import checkpoint
-from parareg.results.folder import CHECKPOINT, Folder
+from parareg.results.contents import CHECKPOINT
+from parareg.results.folder import Folder
 from parareg.results.identity import Identity
 from parareg.solve.solver import Observer
 from parareg.solve.state import Iteration, Snapshot

@@ -93,7 +93,7 @@ def test_a_doubtful_chain_is_warned_of_and_a_wrong_one_refused(runs):
         "is an image, not a displacement field": ["ab", "a.nii", "-o", "x"],
         "steps from 1 to 2": ["ab", "bc", "--invert=3", "-o", "x"],
         "already holds a result": ["ab", "-o", "bc"],
-        "would replace a step": ["ab", "bc/displacement.nii.gz", "-o", "bc", "--overwrite"],
+        "would replace an input": ["ab", "bc/displacement.nii.gz", "-o", "bc", "--overwrite"],
     }.items():
         assert cause in command("compose", *words, expect=2).errors[0]
     assert not Path("x").exists()

@@ -134,11 +134,12 @@ def test_a_pyramid_is_registered_on_a_coarse_level_and_carried_on_its_finest(com
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:.*no position of its own")
 @pytest.mark.parametrize("kind", ["nearest", "linear", "cubic"])
-def test_an_image_carried_in_pieces_is_the_one_carried_whole(monkeypatch, kind):
+@pytest.mark.parametrize("factor", [np.float32(1), np.complex64(1 + 2j)])
+def test_an_image_warped_in_pieces_is_the_one_warped_whole(monkeypatch, kind, factor):
     result = parareg.register(*small_pair(2), **QUICK)
     values = np.pad(speckle((2, 90, 86), "f4"), ((0, 0), (2, 2), (2, 2)), constant_values=7)
     values[0, 40, 40] = np.nan
-    once(lambda: ome_zarr("a.zarr", values, "cyx", chunk=64))
+    once(lambda: ome_zarr("a.zarr", values * factor, "cyx", chunk=64))
     how = {"interpolation": kind, "reference": np.zeros((141, 135))}
     whole = result.warp("a.zarr", **how)
     monkeypatch.setattr(tuning, "MOST_VOXELS_AT_ONCE", 4000)

@@ -1,7 +1,6 @@
 """A series or a template: its folder, and jobs whose results outlive a stop. All collective."""
 
 import json
-import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,24 +12,29 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from parareg.errors import InputError, StoppedError
 from parareg.io.atomic import write_bytes, writing
 from parareg.prepare.notes import Notes
-from parareg.results.folder import SUMMARY, Folder, claimed
+from parareg.results.contents import DISPLACEMENT, SUMMARY
+from parareg.results.folder import Folder, claimed
+from parareg.results.guard import option_inputs
 from parareg.results.identity import refuse_another_run, release_warnings
+from parareg.results.result import load
 from parareg.settings.catalogue import RULES, flag
 from parareg.settings.presets import Defaults
 from parareg.settings.request import Request
+from parareg.settings.rules import checked_flag
 from parareg.settings.tuning import batches as tuning
 from parareg.solve.memory import limit_of
 from parareg.spectral.field import Shape
-from parareg.spectral.ranks import WORLD, Comm, agreed, ending_all_ranks, on_root
+from parareg.spectral.ranks import Comm, agreed, checked_comm, ending_all_ranks, on_root
 from parareg.version import __version__
 from parareg.workflows.batch import contents
-from parareg.workflows.batch.contents import TABLES, WORK, member_folder
+from parareg.workflows.batch.contents import PICTURES, TABLES, WORK, member_folder
 from parareg.workflows.batch.group_size import Demand, checked_ranks_per_pair
 from parareg.workflows.batch.groups import Group, Outcome, Tally
 from parareg.workflows.batch.manifest import Manifest
 from parareg.workflows.batch.runner import Runner
 from parareg.workflows.batch.table import Row, as_csv
 
+Job = TypeVar("Job")
 T = TypeVar("T")
 JobResult: TypeAlias = dict[str, Any]  # what all ranks learn of a job, as JSON holds it
 
@@ -68,10 +72,14 @@ class Call:
     overwrite: bool = False
     quiet: bool = False
 
+    def __post_init__(self) -> None:
+        for name in ("resume", "overwrite", "quiet"):
+            checked_flag(name, getattr(self, name))
+
     @property
     def ranks(self) -> Comm:
         """All that take part."""
-        return self.comm or WORLD
+        return checked_comm(self.comm)
 
 
 @dataclass
@@ -146,8 +154,10 @@ class Batch:
         demands = [Demand.of(shape, shape, self.request, available) for shape in set(shapes)]
         self.runner.demand = Demand(*map(max, self.runner.demand, *demands))
 
-    def begin(self, fingerprints: dict[str, str], inputs: Sequence[Any], pace: Pace) -> None:
-        """After the images have been checked: make sure of the folder, and start the clock."""
+    def begin(
+        self, fingerprints: dict[str, str], inputs: Sequence[Any], count: int, pace: Pace
+    ) -> None:
+        """Once the `count` images are checked, make sure of the folder and start the clock."""
         manifest, path, self.pace = self.manifest, self.folder.path, pace
         differences = manifest.differences(fingerprints, {})
         if manifest.fingerprints and not differences:
@@ -156,10 +166,8 @@ class Batch:
             return
         if manifest.fingerprints and not self._call.overwrite:
             refuse_another_run(path, differences)
-        inputs = [*inputs, self.request["fixed_mask"], self.request["moving_mask"]]
-        names = [os.fspath(each) for each in inputs if isinstance(each, str | os.PathLike)]
-        on_root(self.comm, lambda: contents.refuse_replacing(path, names))
-        on_root(self.comm, lambda: contents.clear(path))
+        inputs = [*inputs, *option_inputs(self.request.given)]
+        on_root(self.comm, lambda: contents.make_room(path, manifest.command, count, inputs))
         self.manifest = replace(
             manifest, fingerprints=fingerprints, outcome=None, begun_by=__version__
         )
@@ -167,14 +175,21 @@ class Batch:
         self.make(self.work)
 
     def finished(self) -> dict[str, Any] | None:
-        """What `finish` was given, if this run has ended before."""
+        """What `finish` was given, if this run has ended before. Missing exports are written."""
         if outcome := self.manifest.outcome:
             folders = [member_folder(self.folder.path, i) for i in range(len(outcome["rows"]))]
             files = [self.folder.path / outcome["image"], *(each / SUMMARY for each in folders)]
             if lost := on_root(self.comm, lambda: [f for f in files if not f.exists()]):
                 raise InputError(f"{lost[0]} has gone; start afresh with --overwrite alone")
             self.remove(self.work)
+            if not self.request["no_export"]:
+                lean = on_root(self.comm, lambda: [f for f in folders if _lacks_exports(f)])
+                self._shared_out(lean, _export, None)
         return outcome
+
+    def lacks_picture(self) -> bool:
+        """Whether the command's picture is asked for, and not there."""
+        return not (self.request["no_report"] or self.folder.has(PICTURES[self.manifest.command]))
 
     def finish(self, rows: list[Row], **outcome: Any) -> dict[str, Any]:
         """Write the table, and mark the run as ended."""
@@ -257,22 +272,17 @@ class Batch:
         on_root(comm or self.comm, lambda: shutil.rmtree(folder, ignore_errors=True))
 
     def move(self, folder: Path, target: Path, comm: Comm) -> None:
-        """Put a folder of work in another's place, on the ranks of `comm`."""
-        self.remove(target, comm)
-
-        def rename() -> None:
-            with writing(target):
-                folder.rename(target)
-
-        on_root(comm, rename)
+        """Put the result in a folder of work in another's place, on the ranks of `comm`."""
+        with claimed(target, comm) as held:
+            held.take_over(folder)
 
     def _shared_out(
         self,
-        indices: Sequence[int],
-        work: Callable[[int, Group], T],
+        jobs: Sequence[Job],
+        work: Callable[[Job, Group], T],
         progress: Callable[[Outcome[T], Tally], object] | None,
     ) -> list[T]:
-        outcomes = self.runner.run(indices, work, progress)
+        outcomes = self.runner.run(jobs, work, progress)
         if errors := [outcome.error for outcome in outcomes if outcome.error]:
             others = f" ({len(errors) - 1} more failed)" * (len(errors) > 1)
             raise type(errors[0])(f"{errors[0]}{others}")
@@ -301,6 +311,15 @@ def _continued(new: Manifest, folder: Path, call: Call) -> Manifest:
     if not (stored or call.overwrite):
         contents.require_unused(folder)
     return stored or new
+
+
+def _lacks_exports(folder: Path) -> bool:
+    return not (folder / DISPLACEMENT).exists()
+
+
+def _export(path: Path, group: Group) -> None:
+    with claimed(path, group.comm) as folder:
+        load(path, comm=group.comm).write_missing(folder, no_export=False, no_report=True)
 
 
 def _recalled(path: Path) -> JobResult | None:

@@ -1,22 +1,24 @@
-"""The files that a series or a template leaves in its folder. Nothing here communicates."""
+"""The files of a series' or a template's folder, and their guard. Nothing here communicates."""
 
+import json
 import re
-import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from parareg.errors import InputError
-from parareg.io.atomic import writing
-from parareg.io.images import split_dataset
-from parareg.results.folder import CHECKPOINT, RESULT, SUMMARY, Folder
+from parareg.io.atomic import remove_path, writing
+from parareg.results.contents import planned_files
+from parareg.results.folder import Folder, run_files
+from parareg.results.guard import refuse_replacing
 from parareg.spectral.ranks import SELF
 
 WORK, ROUNDS = ".work", "rounds"
 TABLES = {"series": "series.csv", "template": "subjects.csv"}
-_IMAGE = r"(warped|template(_also[0-9]+)?)\.(nii\.gz|png|tif|ome\.zarr)"
-_OURS = re.compile(rf"{_IMAGE}|(series|template)\.json|(series|subjects)\.csv|(series|rounds)\.png")
-_ROUND = re.compile(r"[0-9]+(_also[0-9]+)?\.(nii\.gz|png|tif|ome\.zarr)")
+PICTURES = {"series": "series.png", "template": "rounds.png"}
+_ENDING = r"(_also[0-9]+)?\.(nii\.gz|png|tif|ome\.zarr)"
+_IMAGES = {"series": f"warped{_ENDING}", "template": f"template{_ENDING}"}
 _MEMBER = re.compile(r"[0-9]{4,}")
 
 
@@ -25,52 +27,79 @@ def member_folder(folder: Path, index: int) -> Path:
     return folder / f"{index:04}"
 
 
-def outputs_in(folder: Path) -> list[Path]:
-    """What an earlier series or template has left in a folder, its manifest first."""
-    found = [
-        path
-        for path in sorted(folder.iterdir(), key=lambda path: (path.suffix != ".json", path))
-        if _OURS.fullmatch(path.name)
-        or path.name == WORK
-        or (_MEMBER.fullmatch(path.name) and _holds_a_run(path))
-    ]
-    return found + [path for path in (folder / ROUNDS).glob("*") if _ROUND.fullmatch(path.name)]
-
-
 def require_unused(folder: Path) -> None:
-    """Refuse a folder in which something would be replaced."""
+    """Refuse a folder that holds a run of any kind."""
     remedy = "choose another folder, or add --overwrite"
     Folder(folder, SELF).require_unused(remedy)
-    if found := outputs_in(folder):
-        is_broken = (folder / WORK).exists()
-        what = "an unfinished run; go on with --resume, or" if is_broken else f"{found[0].name};"
-        raise InputError(f"{folder} already holds {what} {remedy}")
+    found = _own_files(folder)
+    if folder / WORK in found:
+        raise InputError(f"{folder} holds an unfinished run; go on with --resume, or {remedy}")
+    if found:
+        raise InputError(f"{folder} already holds {found[-1].relative_to(folder)}; {remedy}")
 
 
-def refuse_replacing(folder: Path, inputs: Sequence[str]) -> None:
-    """Refuse inputs that are among the folder's outputs."""
-    outputs = {path.resolve() for path in outputs_in(folder)}
-    for name in inputs:
-        path = split_dataset(name)[0].resolve()
-        if outputs & {path, *path.parents}:
-            raise InputError(f"writing to {folder} would replace {name}; choose another with -o")
-
-
-def clear(folder: Path) -> None:
-    """Remove an earlier run, and nothing that a user has put beside it."""
+def make_room(folder: Path, command: str, count: int, inputs: Iterable[Any]) -> None:
+    """Remove any earlier run, unless that or the new one would cost an input or a user's file."""
+    own = _own_files(folder)
+    planned = [folder / f"{command}.json", folder / WORK, *_named_as_outputs(folder, command)]
+    names = planned_files(None, no_export=False, no_report=False)
+    for member in (member_folder(folder, index) for index in range(count)):
+        planned += [member / name for name in names] if member.is_dir() else [member]
+    remedy = "no run in that folder wrote it, so move it, or choose another folder"
+    refuse_replacing([*own, *planned], inputs, set(own), remedy)
     with writing(folder):
-        Folder(folder, SELF).clear_result()
-        Folder(folder, SELF).remove(RESULT, CHECKPOINT)
-        for path in outputs_in(folder):
-            if _MEMBER.fullmatch(path.name):
-                clear(path)
-                with suppress(OSError):
-                    path.rmdir()
-            elif path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
+        for path in own:
+            remove_path(path)
+    for emptied in {path.parent for path in own} - {folder}:
+        with suppress(OSError):  # It stays if the user has put something in it.
+            emptied.rmdir()
 
 
-def _holds_a_run(path: Path) -> bool:
-    return any((path / name).exists() for name in (SUMMARY, RESULT, CHECKPOINT))
+def _own_files(folder: Path) -> list[Path]:
+    """What earlier runs have left, in an order in which it is safe to remove.
+
+    The manifest comes last, since it is what shows that the other files are ours.
+    """
+    own = run_files(folder)
+    for command in TABLES:
+        if (manifest := _manifest(folder / f"{command}.json")) is None:
+            continue
+        outputs = _named_as_outputs(folder, command)
+        if isinstance(outcome := manifest.get("outcome"), dict):
+            images = outcome.get("image"), *outcome.get("also", ())
+            outputs = [
+                path
+                for path in outputs
+                if path.name in images or not re.fullmatch(_IMAGES[command], path.name)
+            ]
+        members = (path for path in sorted(folder.iterdir()) if _MEMBER.fullmatch(path.name))
+        own += [folder / WORK] * (folder / WORK).exists()
+        own += [file for member in members for file in run_files(member)]
+        own += [*outputs, folder / f"{command}.json"]
+    return own
+
+
+def _named_as_outputs(folder: Path, command: str) -> list[Path]:
+    """The files that have a name which the command writes, whoever wrote them."""
+    found = [
+        path
+        for path in sorted(folder.iterdir())
+        if path.name in (TABLES[command], PICTURES[command])
+        or re.fullmatch(_IMAGES[command], path.name)
+    ]
+    rounds = (folder / ROUNDS).glob("*") if command == "template" else ()
+    return found + [path for path in rounds if re.fullmatch(f"[0-9]+{_ENDING}", path.name)]
+
+
+def _manifest(path: Path) -> dict[str, Any] | None:
+    """None if there is none, or if it is another program's, such as the sidecar of an image.
+
+    A damaged file counts as ours, since --overwrite is the remedy that we offer for it.
+    """
+    try:
+        stored = json.loads(path.read_bytes())
+    except OSError:
+        return None
+    except ValueError:
+        return {}
+    return stored if isinstance(stored, dict) and "fingerprints" in stored else None

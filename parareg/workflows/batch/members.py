@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,13 +62,23 @@ class Member:
         """The pair in which it moves. Collective."""
         return Sources(comm, fixed.open(comm), self.open(comm), self.spacing)
 
+    def without(self, dropped: Sequence[bool]) -> "Member":
+        """The same, with no weight on some of its further images."""
+        marked = zip_longest(self.further, dropped)
+        return replace(self, further=tuple(f._replace(weight=0.0) if d else f for f, d in marked))
+
     def request_onto(self, fixed: "Member", request: Request, comm: Comm) -> Request:
         """The request with that pair's own masks and further images. Not collective."""
         masks = {"fixed_mask": fixed.mask, "moving_mask": self.mask}
         own = {name: _read_by(comm, mask) for name, mask in masks.items() if mask is not None}
         if self.further:
             own["also"] = tuple(
-                Also(_read_by(comm, theirs.image), _read_by(comm, image), weight, metric)
+                Also(
+                    _read_by(comm, theirs.image),
+                    _read_by(comm, image),
+                    min(weight, theirs.weight),
+                    metric,
+                )
                 for theirs, (image, weight, metric) in zip(fixed.further, self.further, strict=True)
             )
         return replace(request, given=own | request.given)
@@ -89,19 +100,25 @@ def read_side(side: str, images: tuple[Member, Member], notes: Notes, comm: Comm
     return found
 
 
+def open_further(member: Member, main: Image, notes: Notes) -> Iterator[tuple[str, Image]]:
+    """Each further image with its role, where it lies beside the member's `main`. Collective."""
+    how = {"spacing": member.spacing, "channel_axis": member.request["channel_axis"]}
+    for number, each in enumerate(member.further, 1):
+        role = f"further image {number} of {member.role}"
+        image, doubt = open_beside(_read_by(main.comm, each.image), main, role, how)
+        for message in filter(None, (*image.source.warnings, doubt)):
+            notes.warn(message)
+        yield role, image
+
+
 def read_further(
     member: Member, main: PreparedImage, notes: Notes
 ) -> Iterator[tuple[Field, PreparedImage]]:
-    """Each further image as it is stored, and scaled, where it lies beside `main`. Collective."""
-    request, comm = member.request, main.image.comm
-    how = {"spacing": member.spacing, "channel_axis": request["channel_axis"]}
-    clip = not request.preset(main.image.geometry.ndim).as_given
-    for number, each in enumerate(member.further, 1):
-        role = f"further image {number} of {member.role}"
-        image, doubt = open_beside(_read_by(comm, each.image), main.image, role, how)
-        for message in filter(None, (*image.source.warnings, doubt)):
-            notes.warn(message)
+    """Each further image as it is stored, and scaled. Collective."""
+    request = member.request
+    for role, image in open_further(member, main.image, notes):
         raw, grid = image.read(), image.geometry
+        clip = not request.preset(grid.ndim).as_given
         scan = Scan.of(image.name, raw, grid, request.dtype, clip=clip)
         yield raw, PreparedImage(image, scan, {role: fingerprint(raw, grid)})
 

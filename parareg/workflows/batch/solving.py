@@ -1,7 +1,7 @@
 """One image of many: its registration, and its row of the table. Collective over its group."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import lattice, tabulate
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
-from parareg.results.folder import REPORT
+from parareg.results.contents import REPORT
 from parareg.results.result import Result, load
 from parareg.settings.request import Request
 from parareg.settings.tuning import batches as tuning
@@ -34,6 +34,7 @@ class Registered:
     folder: Path
     rows: list[Row]
     comm: Comm
+    reused: bool = field(default=False, kw_only=True)  # whether `resume` found it finished
 
     def result(self, index: int) -> Result:
         """The result of one image, counted from 0. Collective."""

@@ -22,14 +22,13 @@ from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, on_root
 from parareg.spectral.sampler import Sampler
-from parareg.workflows.batch.command import Batch, JobResult
-from parareg.workflows.batch.contents import member_folder
+from parareg.workflows.batch.command import Batch
+from parareg.workflows.batch.contents import PICTURES, member_folder
+from parareg.workflows.batch.table import Row
 from parareg.workflows.series.frames import Frames
 
-PICTURE = "series.png"
 
-
-def write_corrected(frames: Frames, job_results: list[JobResult], batch: Batch) -> str:
+def write_corrected(frames: Frames, rows: list[Row], batch: Batch) -> str:
     """Resample each frame once, and return the name of the file. One frame is held at a time."""
     comm, folder, count = batch.comm, batch.folder.path, len(frames.members)
     anchor = load(member_folder(folder, frames.anchor), comm=comm)
@@ -55,10 +54,10 @@ def write_corrected(frames: Frames, job_results: list[JobResult], batch: Batch) 
 
         before, after = (np.stack(each) for each in zip(*cuts, strict=True))
         height, width = np.take(np.multiply(anchor.fixed.shape, anchor.fixed.spacing), plane.axes)
-        return draw((before, after), height / width, stride, frames.anchor, job_results)
+        return draw((before, after), height / width, stride, frames.anchor, rows)
 
     if draws:
-        write_bytes(folder / PICTURE, on_root(comm, picture), comm)
+        write_bytes(folder / PICTURES["series"], on_root(comm, picture), comm)
     return f"warped{suffix}"
 
 
@@ -75,12 +74,14 @@ def _format(grid: Geometry, frames: Frames) -> tuple[str, Legend]:
 def _read(frames: Frames, batch: Batch, *, colour: bool) -> Iterator[tuple[Image, Field]]:
     images = [frames.whole] if frames.whole else (each.open(batch.comm) for each in frames.members)
     for image in images:
-        for raw in image.frames(colour=colour):
+        for raw in image.frames(colour=colour, phase=True):
             yield image, raw
 
 
 def _cut(plane: Plane, field: Field, grid: Geometry) -> Array:
     """The grey values on a plane, on rank 0."""
+    if field.values.dtype.kind == "c":
+        field = Field(field.layout, np.abs(field.values))
     if field.components:
         field = Field(field.layout, field.values.mean(axis=0, dtype=np.float32))
     indices = transform(inv(grid.matrix) @ plane.geometry.matrix, plane.cells().astype(float))

@@ -3,41 +3,25 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import prod
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from parareg.analysis.points import transform
 from parareg.errors import InputError
-from parareg.io.geometry import Geometry
 from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.source import Legend, Source, plain_geometry
-from parareg.linear.miniature import Miniature
 from parareg.prepare.further import file_and_channel
-from parareg.prepare.notes import Notes
-from parareg.prepare.pair import Pair
-from parareg.prepare.scan import Scan
-from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Box, of_each_component
-from parareg.spectral.ranks import Array, Comm, on_root
+from parareg.spectral.ranks import Array, on_root
 from parareg.workflows.batch.command import Batch
 from parareg.workflows.batch.companions import Companions
 from parareg.workflows.batch.members import (
     Member,
     common_type,
     headers_of,
-    kept_type,
-    read_further,
-    read_side,
 )
-
-
-class _Seen(NamedTuple):
-    fingerprints: dict[str, str]
-    stored_type: str
-    downsampled: Array
+from parareg.workflows.series.survey import beside_reference, most_similar, surveyed
 
 
 @dataclass(frozen=True)
@@ -52,6 +36,7 @@ class Frames:
     stored_type: np.dtype[Any]
     share_a_grid: bool
     has_own_reference: bool  # whether the reference is one of the frames
+    blank: frozenset[int]  # the frames that show nothing, and are not registered
     fingerprints: dict[str, str]
 
     @classmethod
@@ -84,35 +69,45 @@ class Frames:
                     "give frames of one kind"
                 )
         batch.expect_images([header.geometry.shape for header in headers])
-        seen = _surveyed(members, apart, batch)
+        seen = surveyed(members, apart, batch)
+        own = seen[: len(members)]
+        blank = frozenset(index for index, each in enumerate(own) if each.downsampled is None)
+        if len(blank) == len(members):
+            name = (whole or members[0]).name
+            raise InputError(f"every frame is blank; check that {name} is the right file")
         anchor = reference if isinstance(reference, int) else None
+        if anchor in blank:
+            raise InputError(f"frame {anchor} is blank; give another --reference")
         if anchor is None:
-            small = np.stack([each.downsampled for each in seen])
-            anchor = most_similar(small[: len(members)], small[-1:] if apart else small)
+            anchor = most_similar(own, seen[-1:] if apart else own)
         anchor = int(batch.comm.bcast(anchor))
+        members = [
+            member.without(each.blank_further) for member, each in zip(members, own, strict=True)
+        ]
         fixed = apart[0] if apart else companions.on_reference(members[anchor], len(images))
         fingerprints = {role: digest for each in seen for role, digest in each.fingerprints.items()}
-        fingerprints |= companions.fingerprints | _beside_reference(fixed, members[anchor], batch)
-        stored = common_type(each.stored_type for each in seen[: len(members)])
+        fingerprints |= companions.fingerprints | beside_reference(fixed, members[anchor], batch)
+        stored = common_type(each.stored_type for each in own)
         grids = [header.geometry for header in headers[: len(members)]]
         alike = all(grid.same_grid(grids[0]) for grid in grids)
         legend = headers[0].legend
-        return cls(members, whole, fixed, anchor, legend, stored, alike, not apart, fingerprints)
+        return cls(
+            members, whole, fixed, anchor, legend, stored, alike, not apart, blank, fingerprints
+        )
 
     def is_reference(self, index: int) -> bool:
         """Whether a frame is the reference itself."""
         return self.has_own_reference and index == self.anchor
 
     def inward(self, index: int) -> int:
-        """The neighbour on the anchor's side."""
-        return index + (1 if index < self.anchor else -1)
+        """The nearest frame on the anchor's side that is not blank."""
+        step = 1 if index < self.anchor else -1
+        return next(i for i in range(index + step, self.anchor + step, step) if i not in self.blank)
 
-
-def most_similar(downsampled: Array, others: Array) -> int:
-    """Which of the first has the best mean correlation with the others, of either sign."""
-    similarity = [np.abs(others @ each).mean() for each in downsampled]
-    best = np.flatnonzero(similarity >= np.max(similarity) - 1e-5)
-    return int(best[len(best) // 2])
+    @property
+    def shown(self) -> list[int]:
+        """The frames that are not blank."""
+        return [index for index in range(len(self.members)) if index not in self.blank]
 
 
 def frame_number(reference: Any) -> Any:
@@ -191,46 +186,3 @@ def _planes_as_frames(stack: Image, batch: Batch) -> Image:
         sized_by=source.sized_by,
     )
     return replace(stack, source=frames)
-
-
-def _surveyed(members: list[Member], apart: list[Member], batch: Batch) -> list[_Seen]:
-    fixed, request = (apart or members)[0], batch.request
-
-    def look(index: int, notes: Notes, comm: Comm) -> _Seen:
-        side = "moving" if index < len(members) else "fixed"
-        member = (members + apart)[index]
-        found = read_side(side, (fixed, members[index % len(members)]), notes, comm)
-        fingerprints = {member.role: " ".join(found.fingerprints.values())}
-        for _, further in read_further(member, found, notes):
-            fingerprints |= further.fingerprints
-        return _Seen(fingerprints, kept_type(found.image), _downsampled(found.scan, common))
-
-    notes = Notes(batch.comm, quiet=True)
-    common = Pair.open(members[0].onto(fixed, batch.comm), request, notes).fixed.geometry
-    return batch.survey(len(members + apart), look)
-
-
-def _beside_reference(reference: Member, anchor: Member, batch: Batch) -> dict[str, str]:
-    """The fingerprints of the reference's mask and further images, which are checked on the way."""
-    if batch.request["fixed_mask"] is None and not reference.further:
-        return {}
-    notes = Notes(batch.comm, quiet=True)
-    found = read_side("fixed", (reference, anchor), notes, batch.comm)
-    fingerprints = {}
-    if batch.request["fixed_mask"] is not None:
-        fingerprints["the fixed mask"] = found.fingerprints["mask"]
-    for _, further in read_further(replace(reference, role="the reference"), found, notes):
-        fingerprints |= further.fingerprints
-    return fingerprints
-
-
-def _downsampled(scan: Scan, grid: Geometry) -> Array:
-    """The scan on a few points of a grid, as a vector with a mean of 0 and a length of 1."""
-    sides = np.multiply(grid.shape, grid.spacing)
-    cell = float(prod(sides) / tuning.DOWNSAMPLED_POINTS) ** (1 / grid.ndim)
-    shape = np.clip(np.rint(sides / cell), 1, grid.shape).astype(int)
-    coarse = grid.rescaled(tuple(shape), grid.shape / shape)
-    points = transform(coarse.matrix, np.indices(coarse.shape, float))
-    values = Miniature.of(scan).coarsened(cell).at(points)[0].ravel()
-    values -= values.mean()
-    return np.asarray(values / (np.linalg.norm(values) or 1))

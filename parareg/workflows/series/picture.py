@@ -21,7 +21,7 @@ def draw(
     aspect: float,
     stride: int,
     anchor: int,
-    job_results: list[dict[str, Any]],
+    table: list[dict[str, Any]],
 ) -> bytes:
     """A PNG file, from every `stride`th frame's plane before and after registration."""
     before, after = _levelled(*cuts)
@@ -47,7 +47,7 @@ def draw(
         ):
             time.set_major_locator(MaxNLocator(integer=True))
             axes.spines[:].set(color=colour, linewidth=2)
-    _curves(curves, job_results)
+    _curves(curves, table)
     encoded = BytesIO()
     figure.savefig(encoded, format="png", dpi=100, pil_kwargs={"compress_level": 2})
     return encoded.getvalue()
@@ -78,11 +78,11 @@ def _most_corrected(before: Array, after: Array) -> tuple[int, int]:
     return row, column
 
 
-def _curves(axes: Axes, job_results: list[dict[str, Any]]) -> None:
-    axes.plot([job["match_before"] for job in job_results], ".-", color="0.6", label="match before")
-    axes.plot([job["match"] for job in job_results], ".-", color="tab:blue", label="match after")
-    if doubted := [index for index, job in enumerate(job_results) if job["doubts"]]:
-        axes.plot(doubted, [job_results[i]["match"] for i in doubted], "rx", ms=9, label="doubted")
+def _curves(axes: Axes, table: list[dict[str, Any]]) -> None:
+    axes.plot([line["match_before"] for line in table], ".-", color="0.6", label="match before")
+    axes.plot([line["match"] for line in table], ".-", color="tab:blue", label="match after")
+    if doubted := [index for index, line in enumerate(table) if line["doubts"]]:
+        axes.plot(doubted, [table[i]["match"] for i in doubted], "rx", ms=9, label="doubted")
     axes.set(xlabel="frame", ylim=(0, 1.03))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(fontsize="small")

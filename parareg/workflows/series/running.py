@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.io.images import ImageLike
+from parareg.settings.rules import checked_flag
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.ranks import Comm, agreed
 from parareg.workflows.batch.command import Batch, Call, JobResult, Pace, Progress
@@ -14,6 +15,7 @@ from parareg.workflows.batch.companions import Companions
 from parareg.workflows.batch.members import listed
 from parareg.workflows.batch.solving import Registered, changed, draw_reports, row_of, troubled
 from parareg.workflows.batch.table import Row
+from parareg.workflows.series.blanks import fill_blanks
 from parareg.workflows.series.corrected import write_corrected
 from parareg.workflows.series.frames import Frames, frame_number
 from parareg.workflows.series.walks import chained, direct
@@ -79,7 +81,7 @@ def series(
         reference = frame_number(reference)
         companions = Companions.of(masks, also, options)
     named = reference if isinstance(reference, int | None) else _A_FILE
-    own = {"reference": named, "chain": bool(chain) or None}
+    own = {"reference": named, "chain": checked_flag("chain", chain) or None}
     with Batch.opened("series", own, options, call) as batch:
         begun = batch.manifest.arguments
         deforms = batch.request["preset"] != "paper" and not batch.request["linear_only"]
@@ -91,16 +93,23 @@ def series(
         frames = Frames.checked(given, companions, reference, spacing, batch)
         count = len(frames.members)
         inputs = [*given, reference, *companions.inputs]
-        batch.begin(frames.fingerprints, inputs, Pace(count, count))
-        if not (outcome := batch.finished()):
-            job_results = (chained if begun.get("chain") else direct)(frames, batch)
+        jobs = count - len(frames.blank)
+        batch.begin(frames.fingerprints, inputs, count, Pace(jobs, jobs))
+        if outcome := (earlier := batch.finished()):
+            if batch.lacks_picture():
+                write_corrected(frames, outcome["rows"], batch)
+        else:
+            done = (chained if begun.get("chain") else direct)(frames, batch)
+            done |= fill_blanks(frames, batch)
+            job_results = [done[index] for index in range(count)]
             if not begun.get("chain"):
-                pairs = {i: (frames.reference, frames.members[i]) for i in troubled(job_results)}
-                draw_reports(batch, pairs)
-            image = write_corrected(frames, job_results, batch)
-            outcome = batch.finish(_rows(frames, job_results), image=image)
+                doubted = set(troubled(job_results)) - frames.blank
+                draw_reports(batch, {i: (frames.reference, frames.members[i]) for i in doubted})
+            rows = _rows(frames, job_results)
+            outcome = batch.finish(rows, image=write_corrected(frames, rows, batch))
         folder, anchor = batch.folder.path, frames.anchor if frames.has_own_reference else None
-        return Series(folder, outcome["rows"], batch.comm, folder / outcome["image"], anchor)
+        warped = folder / outcome["image"]
+        return Series(folder, outcome["rows"], batch.comm, warped, anchor, reused=bool(earlier))
 
 
 def _rows(frames: Frames, job_results: list[JobResult]) -> list[Row]:

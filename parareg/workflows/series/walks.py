@@ -33,10 +33,10 @@ def runs_of(count: int, anchor: int, longest: int) -> list[range]:
     return runs
 
 
-def direct(frames: Frames, batch: Batch) -> list[JobResult]:
+def direct(frames: Frames, batch: Batch) -> dict[int, JobResult]:
     """Register each frame to the reference, from the map of the last sound frame in its run."""
     anchor, job_results = frames.anchor, dict[int, JobResult]()
-    runs = runs_of(len(frames.members), anchor, tuning.RUN_OF_FRAMES)
+    runs = _runs(frames, tuning.RUN_OF_FRAMES)
     before = {
         index: [*reversed(run[:place]), *[anchor] * (frames.inward(run[0]) == anchor)]
         for run in runs
@@ -54,10 +54,10 @@ def direct(frames: Frames, batch: Batch) -> list[JobResult]:
 
     for wave in ([anchor], *_waves(runs)):
         job_results |= batch.each("frame", wave, work)
-    return [job_results[index] for index in sorted(job_results)]
+    return job_results
 
 
-def chained(frames: Frames, batch: Batch) -> list[JobResult]:
+def chained(frames: Frames, batch: Batch) -> dict[int, JobResult]:
     """Register each frame to its neighbour, and compose. A doubt holds for all frames beyond."""
     anchor, members, links = frames.anchor, frames.members, batch.stage_folder("links")
 
@@ -91,11 +91,11 @@ def chained(frames: Frames, batch: Batch) -> list[JobResult]:
             result.write(folder)
         return job_result_of(result) | {"doubted": index if doubts and doubted is None else doubted}
 
-    linked = batch.each("frame", range(len(members)), link)
+    linked = batch.each("frame", frames.shown, link)
     job_results = {anchor: linked[anchor]}
-    for wave in _waves(runs_of(len(members), anchor, len(members))):
+    for wave in _waves(_runs(frames, len(members))):
         job_results |= batch.each("composing", wave, join, cost=0)
-    return [job_results[index] for index in sorted(job_results)]
+    return job_results
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,15 @@ def _is_sound(job: JobResult) -> bool:
     return not (job["doubts"] or job["shortfall"])
 
 
-def _waves(runs: list[range]) -> Iterator[list[int]]:
+def _runs(frames: Frames, longest: int) -> list[list[int]]:
+    """The runs of the frames that are not blank."""
+    shown = frames.shown
+    return [
+        [shown[i] for i in run] for run in runs_of(len(shown), shown.index(frames.anchor), longest)
+    ]
+
+
+def _waves(runs: list[list[int]]) -> Iterator[list[int]]:
     """The first frame of each run, then the second of each, and so on."""
     for wave in zip_longest(*runs):
         yield [index for index in wave if index is not None]

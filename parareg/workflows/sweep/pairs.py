@@ -14,7 +14,7 @@ from parareg.results.evaluation import Selection
 from parareg.settings import rules
 from parareg.settings.catalogue import INPUTS, RULES
 from parareg.workflows.sweep import further
-from parareg.workflows.sweep.names import checked_path, digest, on_disk, short
+from parareg.workflows.sweep.names import as_text, checked_path, digest, on_disk, short
 
 # The options that describe a pair's own files.
 PAIR_OPTIONS = (*sorted(INPUTS), "channel", "channel_axis", "transform_convention")
@@ -122,7 +122,9 @@ def _table(path: Path, common: dict[str, Any]) -> list[dict[str, Any]]:
             for key, cell in zip(keys, cells, strict=False)
             if key and cell not in _NO_VALUE
         }
-        pair = common | _values(given, which, path.parent) | {"columns": own}
+        pair = (
+            common | _values(given, which, path.parent) | {"columns": own, "table": as_text(path)}
+        )
         own.pop("", None)  # the row numbers of R and pandas
         if not any(given.get(side) for side in ("fixed", "moving")):
             raise InputError(f"{which} names no image")

@@ -7,18 +7,19 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from parareg.errors import InputError, PararegWarning, RunError
 from parareg.io.atomic import write_bytes, writing
 from parareg.prepare.notes import Notes
-from parareg.results.folder import SUMMARY
+from parareg.results.contents import SUMMARY
 from parareg.results.identity import release_warnings
+from parareg.results.result import Result
 from parareg.settings import rules
+from parareg.settings.rules import checked_flag
 from parareg.solve.state import Iteration
-from parareg.spectral.ranks import SELF, WORLD, Comm, agreed, ending_all_ranks, on_root
+from parareg.spectral.ranks import SELF, Comm, agreed, checked_comm, ending_all_ranks, on_root
 from parareg.workflows.batch.group_size import checked_ranks_per_pair, choose_ranks_per_pair
 from parareg.workflows.batch.groups import Group, Outcome, Tally
 from parareg.workflows.batch.runner import Runner
@@ -42,6 +43,7 @@ def sweep(
     comm: Comm | None = None,
     callback: Callable[[Row], object] | None = None,
     stop: Callable[[], bool] | None = None,
+    overwrite: bool = False,
     quiet: bool = False,
 ) -> list[Row]:
     """Do the runs of a sweep file, and return their rows of `collect`'s table. Collective.
@@ -57,10 +59,12 @@ def sweep(
         comm: Any intracommunicator; by default the world.
         callback: Called on rank 0 with the row of each run that ends.
         stop: True on any rank ends every run with a checkpoint, and `StoppedError`.
+        overwrite: Redo the runs that are outdated. Those that are done stay.
         quiet: Issue no warnings. The summaries list them in any case.
     """
-    comm = comm or WORLD
+    comm = checked_comm(comm)
     with ending_all_ranks(comm):
+        overwrite, quiet = checked_flag("overwrite", overwrite), checked_flag("quiet", quiet)
         plan = Plan.of(Path(file), index, part, ranks_per_pair, comm)
 
         class Told(Listener):
@@ -68,7 +72,7 @@ def sweep(
                 if callback:
                     callback(*rows_of(plan.study, [run]))
 
-        plan.execute(Told(warns=not quiet), stop)
+        plan.execute(Told(warns=not quiet), stop, overwrite=overwrite)
         return on_root(comm, lambda: rows_of(plan.study, plan.runs))
 
 
@@ -83,7 +87,7 @@ class Listener:
         """On each rank of a run's group: yields the callback for its iterations."""
         yield None
 
-    def finished(self, run: Run, group: Group, summary: dict[str, Any]) -> None:
+    def finished(self, run: Run, group: Group, result: Result) -> None:
         """On each rank of a run's group, if it has a result."""
 
     def ended(self, run: Run, outcome: Ended, tally: Tally) -> None:
@@ -115,7 +119,9 @@ class Plan:
             size = choose_ranks_per_pair(pairs, comm)
         return cls(study, runs, size, bool(left), comm)
 
-    def execute(self, listener: Listener, stop: Callable[[], bool] | None) -> list[Ended]:
+    def execute(
+        self, listener: Listener, stop: Callable[[], bool] | None, *, overwrite: bool
+    ) -> list[Ended]:
         """Do the runs. Each outcome's value holds a few entries of its run's summary."""
         study, uses = self.study, Counter(run.fixed_side for run in self.runs)
 
@@ -125,14 +131,17 @@ class Plan:
             folder, request = study.folder_of(run), run.request(study.defaults)
             shared_as = run.fixed_side if uses[run.fixed_side] > 1 else None
             with listener.during(run, group) as callback:
-                how = PairRun(notes, Watch(callback, group.stop), folder, resume=True)
-                job = partial(runner.register, run.sources(group.comm), request, how, shared_as)
-                summary = perform(run, folder, job, group.comm)
+
+                def register(afresh: bool) -> Result:
+                    how = PairRun(notes, Watch(callback, group.stop), folder, not afresh, afresh)
+                    return runner.register(run.sources(group.comm), request, how, shared_as)
+
+                result = perform(run, study, register, group.comm, overwrite=overwrite)
             if crowded and listener.warns and group.comm.rank == 0:
                 for message in notes.messages:
                     warnings.warn(f"{run.title}: {message}", PararegWarning, stacklevel=1)
-            listener.finished(run, group, summary)
-            return {key: summary.get(key) for key in _BRIEF}
+            listener.finished(run, group, result)
+            return {key: result.summary.get(key) for key in _BRIEF} | {"reused": result.reused}
 
         def tell(ended: Ended, tally: Tally) -> None:
             listener.ended(self.runs[ended.index], ended, tally)

@@ -2,7 +2,7 @@
 
 import json
 import tomllib
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 from parareg.errors import InputError
 from parareg.io.text import read_text
 from parareg.prepare.pair import Sources
+from parareg.results.guard import option_inputs
 from parareg.settings import presets, rules
 from parareg.settings.catalogue import RULES
 from parareg.settings.presets import Defaults
@@ -46,6 +47,19 @@ class Run:
         options = [self.options.get(name) for name in ("fixed_mask", "channel", "channel_axis")]
         return json.dumps([self.pair["fixed"], self.pair.get("spacing"), *options])
 
+    @property
+    def inputs(self) -> list[str]:
+        """The paths of all that its registration reads."""
+        named = [self.pair["fixed"], self.pair["moving"], *option_inputs(self.options)]
+        return [on_disk(each) for each in named if each]
+
+    @property
+    def labels(self) -> list[str]:
+        """The paths of its fixed and its moving labels, if it has any."""
+        return [
+            on_disk(self.pair[key]) for key in ("fixed_labels", "moving_labels") if key in self.pair
+        ]
+
     def sources(self, comm: Comm) -> Sources:
         """Its two images."""
         fixed, moving = (on_disk(self.pair[side]) for side in ("fixed", "moving"))
@@ -65,13 +79,15 @@ class Run:
 class Study:
     """The runs of a sweep, the folder that holds theirs, and the defaults that all take.
 
-    `begun_by` is the release that began it. The earliest ones did not store that.
+    `begun_by` is the release that began it. The earliest ones did not store that. Nor did their
+    results say which options were given, so `given_before` keeps those of each of their runs.
     """
 
     folder: Path
     runs: list[Run]
     defaults: Defaults
     begun_by: str | None = __version__
+    given_before: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> "Study":
@@ -100,19 +116,22 @@ class Study:
             ) from None
         if newer:
             raise InputError(f"{path} is of a newer format; upgrade parareg")
-        return cls(folder, runs, defaults, stored.get("begun_by"))
+        given = stored.get("given_before", {run.name: list(run.options) for run in runs})
+        return cls(folder, runs, defaults, stored.get("begun_by"), given)
 
     @classmethod
     def at(cls, path: Path) -> "Study":
         """From a sweep's file or its folder."""
-        return cls.read(path) if path.is_file() else cls.of_folder(path)
+        return cls.read(path).as_begun() if path.is_file() else cls.of_folder(path)
 
     def as_begun(self) -> "Study":
         """The same, under the defaults of the runs that its folder has already."""
         if not (self.folder / MANIFEST).exists():
             return self
         begun = self.of_folder(self.folder)
-        return replace(self, defaults=begun.defaults, begun_by=begun.begun_by)
+        return replace(
+            self, defaults=begun.defaults, begun_by=begun.begun_by, given_before=begun.given_before
+        )
 
     def folder_of(self, run: Run) -> Path:
         """Where a run is kept."""
@@ -122,7 +141,7 @@ class Study:
         """What `of_folder` reads."""
         stored = {"format_version": _FORMAT_VERSION, "runs": list(map(asdict, self.runs))}
         stored |= {"defaults": self.defaults.to_json(), "begun_by": self.begun_by}
-        return json.dumps(stored, indent=1).encode()
+        return json.dumps(stored | {"given_before": self.given_before}, indent=1).encode()
 
 
 def _study(content: dict[str, Any], path: Path) -> Study:

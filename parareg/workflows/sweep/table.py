@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from parareg.errors import InputError
-from parareg.results.folder import CHECKPOINT, SUMMARY
-from parareg.results.identity import Identity
+from parareg.errors import InputError, PararegError
+from parareg.results.contents import CHECKPOINT, SUMMARY
 from parareg.settings.rules import suggestion
 from parareg.workflows.batch.table import Row, columns_of
+from parareg.workflows.sweep.comparison import other_inputs, other_options
 from parareg.workflows.sweep.one_run import EVALUATION, FAILURE
+from parareg.workflows.sweep.stamps import Stamps
 from parareg.workflows.sweep.study import Run, Study
 
 _MEASURES = (
@@ -32,7 +33,7 @@ def rows_of(study: Study, runs: Sequence[Run] | None = None) -> list[Row]:
         row = {"index": run.index, "run": run.name, "pair": run.pair["name"], "status": ""}
         row |= {side: run.pair[side] for side in ("fixed", "moving")}
         row |= {_own_title(title): cell for title, cell in run.pair.get("columns", {}).items()}
-        row |= run.options | _outcome(run, study.folder_of(run))
+        row |= run.options | _outcome(run, study)
         rows.append(row | {name: row.get(name) for name in ("confidence", "version")})
     return rows
 
@@ -57,19 +58,32 @@ def _own_title(title: str) -> str:
     return f"pair_{title}" if title in _OURS or title.startswith(_OUR_STARTS) else title
 
 
-def _outcome(run: Run, folder: Path) -> Row:
+def _outcome(run: Run, study: Study) -> Row:
+    """A failure is told only if the folder lacks a current result, which a slip cannot spoil."""
+    folder = study.folder_of(run)
     try:
-        if (folder / FAILURE).exists():
+        row = _stored_outcome(run, study, folder)
+        if row["status"] not in ("done", "irregular") and (folder / FAILURE).exists():
             message = (folder / FAILURE).read_text("utf-8", "backslashreplace")
             return {"status": "failed", "message": message.strip()}
-        if not (folder / SUMMARY).exists():
-            return {"status": "unfinished" if (folder / CHECKPOINT).exists() else "missing"}
-        summary = json.loads((folder / SUMMARY).read_bytes())
-        if differences := Identity.from_json(summary).differences(None, run.options):
-            return {"status": "outdated", "message": "; ".join(differences)}
-        return _measures(summary) | _overlap(run, folder)
+    except PararegError as error:
+        return {"status": "failed", "message": str(error)}
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         return {"status": "failed", "message": f"the files in {folder} are damaged: {error!r}"}
+    return row
+
+
+def _stored_outcome(run: Run, study: Study, folder: Path) -> Row:
+    if differences := other_options(run, study):
+        return {"status": "outdated", "message": "; ".join(differences)}
+    if (folder / CHECKPOINT).exists():
+        return {"status": "unfinished"}
+    if not (folder / SUMMARY).exists():
+        return {"status": "missing"}
+    summary, now = json.loads((folder / SUMMARY).read_bytes()), Stamps.of(run)
+    if differences := other_inputs(run, study, summary, now):
+        return {"status": "outdated", "message": "; ".join(differences)}
+    return _measures(summary) | (_overlap(folder, summary, now) if run.labels else {})
 
 
 def _measures(summary: dict[str, Any]) -> Row:
@@ -93,10 +107,11 @@ def _measures(summary: dict[str, Any]) -> Row:
     }
 
 
-def _overlap(run: Run, folder: Path) -> Row:
-    if "fixed_labels" not in run.pair:
-        return {}
-    if not (folder / EVALUATION).exists():
+def _overlap(folder: Path, summary: dict[str, Any], now: Stamps) -> Row:
+    stored = Stamps.read(folder, summary)
+    # A summary that lists its files is of a release that would have left stamps.
+    is_current = now.labels in (None, stored.labels) if stored else "files" not in summary
+    if not (is_current and (folder / EVALUATION).exists()):
         return {"status": "unfinished", "message": "its labels have not been evaluated"}
     scores = json.loads((folder / EVALUATION).read_bytes())
     return {

@@ -20,11 +20,12 @@ from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Comm, on_root
 from parareg.workflows.batch.command import Batch, JobResult, Pace
-from parareg.workflows.batch.contents import ROUNDS, member_folder
+from parareg.workflows.batch.contents import PICTURES, ROUNDS, member_folder
 from parareg.workflows.batch.groups import Group
 from parareg.workflows.batch.initialisation import initialised_from, smooth_part
 from parareg.workflows.batch.members import Member
 from parareg.workflows.batch.solving import changed, deformation_of, job_result_of, registered
+from parareg.workflows.batch.table import Row
 from parareg.workflows.template.averaging import (
     Mean,
     appearances,
@@ -37,7 +38,6 @@ from parareg.workflows.template.cohort import Cohort
 from parareg.workflows.template.linear_round import linear_map, mean_space
 from parareg.workflows.template.space import mean_affine
 
-PICTURE = "rounds.png"
 _LEFT_OUT = (
     "It was unlike the other subjects, and is not in the template's average: "
     "check that it shows the same anatomy in the same contrast."
@@ -102,7 +102,7 @@ class Rounds:
 
         def work() -> JobResult:
             job_results = batch.each(stage, everyone, share, self._cost(number))
-            kept, grid = self.cohort.kept(job_results), Geometry.from_json(last["grid"])
+            kept = self.cohort.kept(job_results)
             affines = np.array([job_results[i]["linear"] for i in everyone])
             affine = mean_affine(
                 affines[kept], transform(grid.matrix, np.c_[list(grid.shape)] / 2)[:, 0]
@@ -119,7 +119,8 @@ class Rounds:
             return found
 
         batch, members, stage = self.batch, self.cohort.members, self._stage(number)
-        everyone, fixed = range(len(members)), self._template(f"{ROUNDS}/{number - 1}", last)
+        grid = Geometry.from_json(last["grid"])
+        everyone, fixed = range(len(members)), self._template(f"{ROUNDS}/{number - 1}", grid)
         found = batch.once(f"round-{number}", work, len(members), self._cost(number))
         batch.remove(batch.stage_folder(self._stage(number - 1)))
         return found
@@ -139,30 +140,29 @@ class Rounds:
                 Folder(folder, group.comm).write_summary(result.summary)
             return job_result_of(result)
 
-        fixed = self._template("template", last)
+        fixed = self._template("template", grid)
         job_results = batch.each("results", range(len(members)), work, self._cost(self.count + 1))
         return fixed, [job_results[index] for index in sorted(job_results)]
 
-    def draw(self, last: JobResult, job_results: list[JobResult]) -> None:
-        """The picture of the template round by round."""
-        if self.batch.request["no_report"]:
-            return
+    def draw(self, earlier: list[list[float]], rows: list[Row]) -> None:
+        """Draw the template round by round, from each round's matches and the final table."""
         comm, folder = self.batch.comm, self.batch.folder.path
         foreground, grid = load(member_folder(folder, 0), comm=comm).placed("foreground")
         shown = planes(grid, foreground)
         numbers = np.unique(np.linspace(0, self.count, tuning.PICTURED_ROUNDS).round().astype(int))
         cuts = {}
         for number in numbers.tolist():
-            values = self._template(f"{ROUNDS}/{number}", last).open(comm).read()
+            values = self._template(f"{ROUNDS}/{number}", grid.finest).open(comm).read()
             cuts[number] = [plane.cut(values) for plane in shown]
-        matches = [*last.get("matches", []), [job["match"] for job in job_results]]
+        matches = [*earlier, [row["match"] for row in rows]]
+        kept = [index for index, row in enumerate(rows) if row["in_template"]]
 
         def picture() -> bytes:
             from parareg.workflows.template.picture import draw
 
-            return draw(shown, cuts, np.array(matches), last["kept"])
+            return draw(shown, cuts, np.array(matches), kept)
 
-        write_bytes(folder / PICTURE, on_root(comm, picture), comm)
+        write_bytes(folder / PICTURES["template"], on_root(comm, picture), comm)
 
     def _registered(
         self, number: int, last: JobResult, fixed: Member, index: int, folder: Path, group: Group
@@ -244,8 +244,8 @@ class Rounds:
             files.append(self.batch.folder.path / f"{stem}{ending}{suffix}")
         return files
 
-    def _template(self, stem: str, last: JobResult) -> Member:
+    def _template(self, stem: str, grid: Geometry) -> Member:
         first = self.cohort.members[0]
-        main, *others = map(str, self._files(stem, Geometry.from_json(last["grid"])))
+        main, *others = map(str, self._files(stem, grid))
         further = (each._replace(image=f) for each, f in zip(first.further, others, strict=True))
         return replace(first, given=main, role="template", mask=None, further=tuple(further))

@@ -81,20 +81,36 @@ def template(
     with Batch.opened("template", own, options, call) as batch:
         cohort = Cohort.checked(listed(images), companions, spacing, batch)
         plan = Rounds(cohort, batch, batch.manifest.arguments.get("rounds", tuning.ROUNDS))
-        batch.begin(cohort.fingerprints, [*listed(images), *companions.inputs], plan.pace())
-        if not (outcome := batch.finished()):
+        batch.begin(
+            cohort.fingerprints,
+            [*listed(images), *companions.inputs],
+            len(cohort.members),
+            plan.pace(),
+        )
+        if outcome := (earlier := batch.finished()):
+            if batch.lacks_picture():
+                plan.draw(outcome.get("matches", []), outcome["rows"])
+        else:
             last = plan.linear()
             for number in range(1, plan.count + 1):
                 last = plan.deformable(number, last)
             fixed, job_results = plan.final(last)
             draw_reports(batch, {i: (fixed, cohort.members[i]) for i in troubled(job_results)})
-            plan.draw(last, job_results)
-            rows = _rows(cohort, job_results, last["kept"])
+            rows, matches = _rows(cohort, job_results, last["kept"]), last.get("matches", [])
+            if not batch.request["no_report"]:
+                plan.draw(matches, rows)
             further = [Path(str(each.image)).name for each in fixed.further]
-            outcome = batch.finish(rows, image=Path(fixed.name).name, also=further)
+            outcome = batch.finish(rows, image=Path(fixed.name).name, also=further, matches=matches)
         folder = batch.folder.path
         files = [folder / name for name in outcome.get("also", ())]
-        return Template(folder, outcome["rows"], batch.comm, folder / outcome["image"], files)
+        return Template(
+            folder,
+            outcome["rows"],
+            batch.comm,
+            folder / outcome["image"],
+            files,
+            reused=bool(earlier),
+        )
 
 
 def _rows(cohort: Cohort, job_results: list[JobResult], kept: list[int]) -> list[Row]:

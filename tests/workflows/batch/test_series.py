@@ -135,6 +135,38 @@ def test_a_series_that_an_earlier_release_began_goes_on_and_says_so(folder):
     assert sorted(each.image for each in told) == [0, 1, 2]
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("chain", [False, True])
+def test_blank_frames_are_kept_and_take_their_neighbours_maps(folder, chain):
+    frames = [0 * FRAMES[0], FRAMES[1], FRAMES[2], np.nan * FRAMES[3], FRAMES[4]]
+    done = parareg.series(frames, output="out", reference=2, chain=chain, **FEW_STEPS)
+    corrected = voxels(done.warped)
+    assert not corrected[..., 0].any()
+    assert np.isnan(corrected[..., 3]).all()
+    assert ["blank" in row["doubts"] for row in done.rows] == [True, False, False, True, False]
+    for k, like in enumerate((1, 1, 2, 2, 4)):
+        assert middle_shift(done.result(k)) == pytest.approx(SHIFTS[like], abs=0.15)
+
+
+def test_complex_frames_keep_their_phase(folder):
+    frames = [np.complex64(frame * np.exp(0.7j)) for frame in FRAMES[1:3]]
+    done = parareg.series(frames, output="out", reference=1, linear_only=True)
+    first = np.asarray(nibabel.load(done.warped).dataobj).squeeze()[..., 0]
+    np.testing.assert_allclose(np.angle(first[np.abs(first) > 1]), 0.7, atol=1e-4)
+    assert correlation(np.abs(first), FRAMES[2]) > 0.995
+
+
+@pytest.mark.parametrize(("name", "picture"), [("series", "series"), ("template", "rounds")])
+def test_resume_on_a_finished_batch_says_so_and_writes_what_is_missing(folder, name, picture):
+    words = name, *(save(f"{k}.nii", FRAMES[k]) for k in (1, 2)), "-o", "out", "--linear-only"
+    command(*words, "--no-export", "--no-report", *["--rounds=0"] * (name == "template"))
+    stored = Path("out/0001/result.h5").read_bytes()
+    assert "already finished" in command(*words, "--resume").out
+    assert Path("out/0001/result.h5").read_bytes() == stored
+    assert voxels("out/0001/warped.nii.gz") == pytest.approx(parareg.load("out/0001").warped)
+    assert Path(f"out/{picture}.png").stat().st_size > 10_000
+
+
 def test_a_plain_stack_of_pictures_keeps_its_type(folder):
     tifffile.imwrite("s.tif", np.uint8(FRAMES[:2]), photometric="minisblack", metadata=None)
     with pytest.warns(PararegWarning, match="planes are the frames"):
@@ -150,7 +182,10 @@ def test_a_plain_stack_of_pictures_keeps_its_type(folder):
     [
         ("series a.nii", "no time axis"),
         ("series a.nii a.nii --reference 2", "from 0 to 1"),
-        ("series a.nii a.nii blank.nii", "blank.nii is constant"),
+        ("series a.nii a.nii --reference blank.nii", "blank.nii is constant"),
+        ("series a.nii blank.nii --reference 1", "frame 1 is blank"),
+        ("series blank.nii blank.nii", "every frame is blank"),
+        ("template a.nii a.nii blank.nii", "blank.nii is constant"),
         ("series a.nii a.nii --initial-velocity x", "one pair"),
         ("series a.nii a.nii --also a.nii", "--also names 1 image; give 2"),
         ("series a.nii a.nii --also a.nii a.nii -1", "--also must be IMAGE"),

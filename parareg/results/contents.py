@@ -1,0 +1,79 @@
+"""The files of a result's folder, and which of them parareg wrote. Nothing here communicates."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from parareg.io.atomic import may_be_ours
+from parareg.io.geometry import Geometry
+
+RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"
+DISPLACEMENT, INVERSE = "displacement.nii.gz", "inverse_displacement.nii.gz"
+JACOBIAN, LINEAR = "jacobian.nii.gz", "linear_transform.mat"
+MAPS = (DISPLACEMENT, INVERSE, JACOBIAN, LINEAR)
+WARPED = ("warped.nii.gz", "warped.png", "warped.tif", "warped.tiff", "warped.ome.zarr")
+_ALL = (SUMMARY, RESULT, CHECKPOINT, *MAPS, *WARPED, REPORT)
+
+
+def planned_files(fixed: Geometry | None, *, no_export: bool, no_report: bool) -> list[str]:
+    """The names that a run on the grid `fixed`, or on any grid, may write."""
+    warped = WARPED if fixed is None else WARPED[1:] if fixed.x_is_last else WARPED[:1]
+    exports = [] if no_export else [*MAPS, *warped, *[REPORT] * (not no_report)]
+    return [SUMMARY, RESULT, CHECKPOINT, *exports]
+
+
+def stored_summary(folder: Path) -> dict[str, Any]:
+    """What a folder's summary.json holds. It is empty if that is missing or damaged."""
+    try:
+        return dict(json.loads((folder / SUMMARY).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def own_files(folder: Path) -> list[str]:
+    """The names of the files that a run has left in a folder, the summary first.
+
+    A summary lists its run's files. For a run that has no such list, the usual names count.
+    """
+    summary = stored_summary(folder)
+    stores = [name for name in (RESULT, CHECKPOINT) if _is_our_store(folder / name)]
+    if "format_version" in summary:
+        names = [SUMMARY, *stores, *_listed_files(summary)]
+        names += [REPORT] * ("files" not in summary or may_be_ours(folder / REPORT))
+    elif RESULT in stores:
+        names = [*[SUMMARY] * (not summary), *stores, *MAPS, *WARPED, REPORT]
+    else:
+        names = [*[SUMMARY] * (not summary), *stores]
+    return [name for name in _ALL if name in names and os.path.lexists(folder / name)]
+
+
+def is_replaceable(path: Path, *, redraws: bool) -> bool:
+    """Whether a single output may replace a file unasked: only an earlier such output.
+
+    A file of a result is not one, but a command that `redraws` may replace the result's report.
+    """
+    if path.name in _ALL and path.name in own_files(path.parent):
+        return redraws and path.name == REPORT
+    return may_be_ours(path)
+
+
+def _listed_files(summary: dict[str, Any]) -> Iterable[str]:
+    if isinstance(files := summary.get("files"), list):
+        return files
+    options = summary.get("options")
+    return () if isinstance(options, dict) and options.get("no_export") else (*MAPS, *WARPED)
+
+
+def _is_our_store(path: Path) -> bool:
+    """A damaged file counts as ours, since --overwrite is the remedy that we offer for it."""
+    if not path.is_file():
+        return False
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return "format_version" in file.attrs
+    except (OSError, KeyError, RuntimeError):
+        return True
