@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from parareg.results.result import Result, load
     from parareg.settings.options import Options
     from parareg.workflows.compose import compose
+    from parareg.workflows.export import export
     from parareg.workflows.info import info
     from parareg.workflows.pair import register
     from parareg.workflows.series.running import series
@@ -27,6 +28,7 @@ __all__ = [
     "StoppedError",
     "collect",
     "compose",
+    "export",
     "info",
     "load",
     "register",
@@ -41,6 +43,7 @@ _MODULES = {
     "Result": "results.result",
     "collect": "workflows.sweep.collecting",
     "compose": "workflows.compose",
+    "export": "workflows.export",
     "info": "workflows.info",
     "load": "results.result",
     "register": "workflows.pair",

@@ -29,6 +29,7 @@ COMMANDS = {
     "apply": "warp images, labels or points through a result",
     "evaluate": "measure how well labels or landmarks meet, and the map's regularity",
     "compose": "chain results and transforms into one result",
+    "export": "write a map as the files of ANTs, ITK, FSL, FreeSurfer or fMRIPrep",
     "info": "show how an image will be read, or sum up a result",
     "report": "draw a result's report.png",
     "series": "register every frame of a time series",

@@ -64,6 +64,7 @@ def header_for(
     frame_seconds: float | None = None,
     *,
     vectors: bool = False,
+    intent: tuple[int, bytes] = (0, b""),
     legend: Legend | None = None,
 ) -> bytes:
     """The NIfTI-1 header of an image, a series or a vector field on a grid."""
@@ -77,6 +78,7 @@ def header_for(
     if vectors and geometry.header and geometry.ndim == 2 and not _is_axial(geometry):
         header, shape = _placing_at(in_volume(geometry.matrix)), geometry.shape
     volume = (*shape, 1)[:3]
+    header["intent_code"], header["intent_name"] = intent
     if vectors:
         shape = (*volume, 1, geometry.ndim)
         header["intent_code"] = fields.VECTOR_INTENT  # ITK reads these as LPS, and converts nothing

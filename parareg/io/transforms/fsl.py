@@ -7,10 +7,13 @@ from numpy.linalg import inv
 
 from parareg.errors import InputError
 from parareg.io import nifti_fields as fields
+from parareg.io.atomic import write_bytes
 from parareg.io.geometry import Geometry
-from parareg.io.nifti_header import PLACING_FIELDS
+from parareg.io.images.stream import write_stream
+from parareg.io.nifti_header import PLACING_FIELDS, header_for
 from parareg.io.transforms.parts import Context, StoredField, cells_at, invertible
-from parareg.spectral.ranks import Array
+from parareg.spectral.field import Field
+from parareg.spectral.ranks import Array, Comm
 
 WARP_INTENT = 2006
 RELATIVE = b"relative"  # the intent's name in our own warps, which spares a reader the guess
@@ -72,3 +75,17 @@ def of_fnirt(stored: StoredField, context: Context, *, is_relative: bool) -> Sto
         return np.asarray(world - cells_at(grid.matrix, grid.shape, planes))
 
     return StoredField(stored.name, grid, slab)
+
+
+def write_flirt(path: Path, matrix: Array, comm: Comm) -> None:
+    """Write a matrix from the moving image's FSL coordinates to the fixed one's. Collective."""
+    rows = ("  ".join(f"{number:.10f}" for number in row) + "\n" for row in matrix)
+    write_bytes(path, "".join(rows).encode(), comm)
+
+
+def write_warp(path: Path, offsets: Field, geometry: Geometry) -> None:
+    """Write a relative warp, whose three components lie on the fourth axis. Collective."""
+    dtype = offsets.values.dtype
+    header = header_for(geometry, dtype, 3, 1.0, intent=(WARP_INTENT, RELATIVE))
+    components = (Field(offsets.layout, each) for each in offsets.values)
+    write_stream(path, offsets.layout.comm, header, components, dtype, compress=True)
