@@ -87,14 +87,15 @@ def _package(name: str, module: str, remedy: str) -> Finding:
 
 
 def _launch(comm: "Comm") -> Iterator[Finding]:
-    from parareg.cli.launcher import check_launcher, thread_warning
+    from parareg.cli.launcher import thread_warning
+    from parareg.spectral.launching import check_launcher
     from parareg.spectral.ranks import mpi_library
 
     yield Finding("ok", "MPI", f"{mpi_library()}, through mpi4py {version('mpi4py')}")
     hosts = len(set(comm.allgather(platform.node())))
     ranks = f"{comm.size} on {hosts} host{'s' * (hosts > 1)}"
     try:
-        check_launcher(comm)
+        check_launcher(comm.size, mpi_library())
     except InputError as error:
         yield Finding("problem", "ranks", ranks, str(error))
     else:

@@ -1,4 +1,4 @@
-"""Diffeomorphic registration of 2D and 3D images. Run it alone, or under mpirun or srun."""
+"""Diffeomorphic registration of 2D and 3D images. Run it with --ranks, or under mpirun or srun."""
 
 import argparse
 import gc
@@ -14,11 +14,12 @@ from io import StringIO
 from math import log2
 from typing import TYPE_CHECKING, NoReturn
 
-from parareg.cli import signals
+from parareg.cli import own_ranks, signals
 from parareg.cli.heap import keep_freed_memory
 from parareg.cli.messages import say
 from parareg.cli.shell import leave_the_shells_step
 from parareg.errors import InputError, PararegError, PararegWarning, StoppedError
+from parareg.spectral import launching
 from parareg.version import __version__
 
 if TYPE_CHECKING:
@@ -39,12 +40,13 @@ COMMANDS = {
     "demo": "register a built-in pair",
     "doctor": "check the installation",
 }
+_ON_ONE_RANK = {"collect", "doctor"}  # These compute nothing, and take no --ranks.
 _TOLD_TAG = 16180
 _CHECKPOINTING = ("register", "series", "template", "sweep")
 _EXAMPLES = """\
 examples:
   parareg demo
-  mpirun -n 2 parareg register fixed.nii.gz moving.nii.gz -o out
+  parareg register fixed.nii.gz moving.nii.gz -o out --ranks auto
   parareg apply out moving_labels.nii.gz -o labels.nii.gz --labels
   parareg register --help
 """
@@ -68,12 +70,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if words[0] == "doctor":  # it must work where MPI does not
             return int(import_module("parareg.cli.doctor").run(_parser("doctor").parse_args(words)))
+        if (ranks := _ranks_to_start(words)) > 1:
+            return own_ranks.run_on(ranks, _library_without_starting(), words)
         from mpi4py import MPI
     except SystemExit:  # after --help
         return 0
-    except InputError as error:
+    except PararegError as error:
         say("error", error)
-        return 2
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        say("error", "interrupted")
+        return 130
     except (ImportError, RuntimeError) as error:
         say("error", f"MPI cannot be loaded ({error}); 'parareg doctor' gives the remedy")
         return 1
@@ -90,12 +97,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(error, comm)
     with suppress(OSError):
         sys.stdout.flush()
-    comm.Barrier()  # a launcher ends all ranks when the first one leaves with an error
-    return code
+    comm.Barrier()  # A launcher ends all ranks when the first one leaves with an error.
+    return own_ranks.hand_over(code, comm.rank)
+
+
+def _ranks_to_start(words: list[str]) -> int:
+    """Under a launcher it is 1, and `_run` checks the option once the ranks can agree."""
+    if words[0] not in COMMANDS.keys() - _ON_ONE_RANK or launching.launched_tasks() is not None:
+        return 1
+    return launching.ranks_to_start(own_ranks.asked_in(words), None)
+
+
+def _library_without_starting() -> str:
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    from mpi4py import MPI
+
+    return MPI.Get_library_version()
 
 
 def _run(words: list[str], comm: "Comm") -> int:
-    from parareg.cli.launcher import check_launcher, thread_warning
+    from parareg.cli.launcher import thread_warning
+    from parareg.spectral.ranks import mpi_library
 
     gc.disable()  # imports make no garbage, and collecting among them slows the start
     parser = _parser(words[0])
@@ -109,7 +133,8 @@ def _run(words: list[str], comm: "Comm") -> int:
                 args = parser.parse_args(words)
     except SystemExit:  # after --help or --version
         return 0
-    check_launcher(comm)
+    launching.check_launcher(comm.size, mpi_library())
+    launching.ranks_to_start(vars(args).pop("ranks", None), comm.size)
     if (crowded := thread_warning(comm)) and comm.rank == 0:
         say("warning", crowded)
     with warnings.catch_warnings():
@@ -132,6 +157,8 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             module = import_module(f"parareg.cli.{name}")
             command.description, command.epilog = module.__doc__, module.EXAMPLES
             module.add_arguments(command)
+            if name not in _ON_ONE_RANK:
+                own_ranks.add_argument(command)
     return parser
 
 

@@ -2,6 +2,8 @@
 
 import signal
 
+from parareg.spectral.launching import starter_wants_a_stop
+
 _received: list[int] = []
 
 
@@ -14,4 +16,4 @@ def listen() -> None:
 
 def stop_requested() -> bool:
     """Whether this rank has been asked to stop."""
-    return bool(_received)
+    return bool(_received) or starter_wants_a_stop()

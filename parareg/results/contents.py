@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +10,35 @@ import h5py
 
 from parareg.io.atomic import may_be_ours
 from parareg.io.geometry import Geometry
+from parareg.settings.rules import OUTPUT_NAMES
 
 RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"
 DISPLACEMENT, INVERSE = "displacement.nii.gz", "inverse_displacement.nii.gz"
 JACOBIAN, LINEAR = "jacobian.nii.gz", "linear_transform.mat"
 MAPS = (DISPLACEMENT, INVERSE, JACOBIAN, LINEAR)
 WARPED = ("warped.nii.gz", "warped.png", "warped.tif", "warped.tiff", "warped.ome.zarr")
+_FILES = {"warped": WARPED} | {file.partition(".")[0]: (file,) for file in (*MAPS, REPORT)}
 _ALL = (SUMMARY, RESULT, CHECKPOINT, *MAPS, *WARPED, REPORT)
 
 
-def planned_files(fixed: Geometry | None, *, no_export: bool, no_report: bool) -> list[str]:
-    """The names that a run on the grid `fixed`, or on any grid, may write."""
+def wanted_outputs(options: Mapping[str, Any]) -> list[str]:
+    """The outputs that some options ask for, beside result.h5 and summary.json."""
+    chosen = options.get("outputs")
+    wanted = [] if options.get("no_export") else OUTPUT_NAMES if chosen is None else chosen
+    return [name for name in wanted if not (name == "report" and options.get("no_report"))]
+
+
+def missing_outputs(folder: Path, wanted: Iterable[str]) -> list[str]:
+    """Those of some outputs that a result's folder lacks."""
+    own = set(own_files(folder))
+    return [name for name in wanted if own.isdisjoint(_FILES[name])]
+
+
+def planned_files(fixed: Geometry | None, wanted: Iterable[str] = OUTPUT_NAMES) -> list[str]:
+    """The names that a run on the grid `fixed`, or on any grid, may write for some outputs."""
     warped = WARPED if fixed is None else WARPED[1:] if fixed.x_is_last else WARPED[:1]
-    exports = [] if no_export else [*MAPS, *warped, *[REPORT] * (not no_report)]
-    return [SUMMARY, RESULT, CHECKPOINT, *exports]
+    files = _FILES | {"warped": warped}
+    return [SUMMARY, RESULT, CHECKPOINT, *(file for name in wanted for file in files[name])]
 
 
 def stored_summary(folder: Path) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from parareg.io.images import Image, split_dataset
 from parareg.prepare.further import file_and_channel
 from parareg.results.contents import RESULT
 from parareg.settings.catalogue import INPUTS
+from parareg.settings.rules import Held
 
 _PLANE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -41,11 +42,12 @@ def summary_inputs(summary: Mapping[str, Any]) -> list[Any]:
 
 def input_paths(inputs: Iterable[Any]) -> Iterator[Path]:
     """The file or folder behind each input that has one, without any part or channel."""
-    for each in inputs:
+    for given in inputs:
+        each = given.value if isinstance(given, Held) else given
         if isinstance(each, Image):
             each = each.path
         elif not isinstance(each, str | os.PathLike):
-            # The images of nibabel and Pillow, and memory maps, read their files when they must.
+            # Results, memory maps and the images of nibabel and Pillow read their files late.
             lazy = getattr(each, "get_filename", None)
             each = lazy() if lazy else getattr(each, "filename", None)
         if isinstance(each, str | os.PathLike) and os.fspath(each):

@@ -14,9 +14,11 @@ from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import checksum
 from parareg.io.placed import Placed
 from parareg.io.transforms import Context, Inverted, read_transform
+from parareg.io.transforms.objects import read_object
 from parareg.results.contents import RESULT
 from parareg.results.pixels import to_exported
 from parareg.results.result import Result, load
+from parareg.settings.rules import Held
 from parareg.spectral.ranks import Array, Comm, on_root
 
 
@@ -52,10 +54,22 @@ class Step:
 
     @classmethod
     def between(
-        cls, name: str, comm: Comm, fixed: Geometry, moving: Geometry, convention: str | None
+        cls,
+        given: str | Held,
+        comm: Comm,
+        fixed: Geometry,
+        moving: Geometry,
+        convention: str | None,
     ) -> "Step":
-        """A result or a file, as the map of a pair of images."""
-        if is_result(name, comm):
+        """A result, a file or an object, as the map of a pair of images."""
+        name = given if isinstance(given, str) else "the initial transform"
+        if isinstance(given, Held) and isinstance(given.value, Result):
+            step = cls.of_result(name, given.value.held_by(comm))
+        elif isinstance(given, Held):
+            part = read_object(name, given.value, fixed.as_exported, convention, comm)
+            mark = _digest([_content(part)])
+            step = cls(name, [link_of(part)], mark, is_linear=isinstance(part, np.ndarray))
+        elif is_result(name, comm):
             step = cls.of_result(name, load(name, comm=comm))
         else:
             step = cls.of_file(name, fixed.ndim, comm, Context(convention, fixed, moving))

@@ -5,7 +5,7 @@ from typing import Any
 
 from parareg.analysis.views import View, growth_of, views
 from parareg.errors import InputError
-from parareg.io.atomic import check_writable, write_bytes
+from parareg.io.atomic import check_writable
 from parareg.io.images import Image, ImageLike, open_image
 from parareg.prepare.pair import as_registered
 from parareg.results.further import further_views
@@ -21,14 +21,13 @@ def check_report_path(path: Path, comm: Comm) -> None:
     check_writable(path, comm)
 
 
-def write_report(
+def draw_report(
     pair_map: PairMap,
     images: tuple[Image, Image],
     summary: dict[str, Any],
     history: list[dict[str, Any]],
-    path: Path,
-) -> None:
-    """Draw the fixed and the moving image on rank 0, which is sent only the planes it shows."""
+) -> bytes:
+    """The PNG file on rank 0, which is sent only the planes that it shows."""
     comm, picture = pair_map.comm, b""
     found = views_of(pair_map, *images)
     growth = growth_of(*(pair_map.placed(name).field for name in ("jacobian", "foreground")))
@@ -41,7 +40,7 @@ def write_report(
             rows = [(_printable(caption, 160), view, mixed) for caption, view, mixed in further]
             overlays = is_multimodal(summary["options"]["metric"])
             picture = draw(found, title, growth, summary, history, rows, overlays=overlays)
-    write_bytes(path, picture, comm)
+    return picture
 
 
 def views_of(pair_map: PairMap, fixed: Image, moving: Image) -> list[View]:

@@ -3,43 +3,37 @@
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from parareg.analysis.jacobian import regularity
 from parareg.analysis.mapping import Mapping
 from parareg.errors import InputError
+from parareg.io.atomic import write_bytes
 from parareg.io.geometry import Geometry
-from parareg.io.hdf5 import StoredFile, write_file
+from parareg.io.hdf5 import StoredFile
 from parareg.io.images import Image, ImageLike
 from parareg.io.placed import Placed
 from parareg.prepare.pair import Pair
 from parareg.results import contents as names
-from parareg.results.exports import write_exports
+from parareg.results.exports import as_image, write_exports
+from parareg.results.fields import FIELDS, LEAN_FIELDS, STAGES, StoredFields, inverse_of
 from parareg.results.folder import Folder, claimed, guard_output, locate_result
 from parareg.results.guard import summary_inputs
+from parareg.results.notebook import as_html, one_line
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
-from parareg.results.reporting import check_report_path, reopened, write_report
-from parareg.results.store import file_attributes, require_format
-from parareg.results.warping import warn, warp_image
+from parareg.results.reporting import check_report_path, draw_report, reopened
+from parareg.results.store import require_format, write_store
+from parareg.results.warping import warn, warp_image, warped_image
 from parareg.settings.rules import checked_flag
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import SELF, Array, Comm, checked_comm, on_root
 
-FIELDS = (
-    "velocity",
-    "deformation_gradient",
-    "displacement",
-    "inverse_displacement",
-    "jacobian",
-    "foreground",
-    "warped",
-)
-_STAGES = "stages/"
 # result.h5 holds the summary too, but these keys of summary.json may change after it is written.
 _AMENDED = ("seconds", "sent", "peak_memory_mb", "files", "options", "doubts")
 
@@ -58,6 +52,7 @@ class Result:
         summary: What summary.json holds.
         history: One dictionary per iteration.
         pair: The input images, unless the result was loaded from a folder.
+        given: The fixed and the moving image if they were passed as objects.
         reused: Whether `resume` found the run finished, so that nothing was solved.
     """
 
@@ -69,43 +64,41 @@ class Result:
         linear: Array,
         summary: dict[str, Any],
         history: list[dict[str, Any]],
-        fields: dict[str, Placed] | Path,
+        fields: dict[str, Placed] | StoredFields,
         pair: Pair | None = None,
     ) -> None:
         self.comm, self.fixed, self.moving, self.linear = comm, fixed, moving, linear
         self.pair, self.reused = pair, False
+        self.given: dict[str, Any] = {}
         self.summary: dict[str, Any] = json.loads(json.dumps(summary))
         self.history: list[dict[str, Any]] = json.loads(json.dumps(history))
         self._fields = fields
 
     def __repr__(self) -> str:
-        summary = self.summary
-        if steps := summary.get("composed_of"):
-            size, folds = "x".join(map(str, self.fixed.shape)), summary["jacobian"]["folds"]
-            return f"<Result {size}: composed of {len(steps)} steps, {folds} folds>"
-        return (
-            f"<Result {'x'.join(map(str, self.fixed.shape))}: {summary['stop_reason']} after "
-            f"{summary['iterations']} iterations, residual {summary['residual_rel']:.3g}, "
-            f"{summary['jacobian']['folds']} folds>"
-        )
+        return f"<{one_line(self.summary, self.fixed.shape)}>"
+
+    def _repr_html_(self) -> str:
+        """A notebook asks one rank alone, so a result on several shows no picture."""
+        picture = None
+        if self.comm.size == 1 and "composed_of" not in self.summary:
+            with suppress(InputError):  # The images may have gone.
+                images = self._input("fixed"), self._input("moving")
+                picture = draw_report(self.pair_map, images, self.summary, self.history)
+        return as_html(self.summary, self.fixed.shape, picture)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A loaded result is pickled as its path, and one in memory with its fields."""
-        fields: Any = self._fields
-        if isinstance(fields, dict):
-            if self.comm.size > 1:
-                raise InputError(
-                    "a Result on several ranks cannot be pickled; save it, and load it"
-                )
-            fields = {name: (each.field.values, each.geometry) for name, each in fields.items()}
-        return _unpickled, (
-            self.fixed,
-            self.moving,
-            self.linear,
-            self.summary,
-            self.history,
-            fields,
-        )
+        if self.comm.size > 1 and not self.filename:
+            raise InputError("a Result on several ranks cannot be pickled; save it, and load it")
+        state = self.fixed, self.moving, self.linear, self.summary, self.history, self._portable()
+        return _rebuilt, (SELF, *state, self.reused)
+
+    def held_by(self, comm: Comm) -> "Result":
+        """The same result on other ranks, which must all hold it now. It passes through whole."""
+        if comm == self.comm:
+            return self
+        state = self.fixed, self.moving, self.linear, self.summary, self.history, self._portable()
+        return _rebuilt(comm, *state, self.reused)
 
     @property
     def velocity(self) -> Array:
@@ -143,25 +136,35 @@ class Result:
     @property
     def stages(self) -> tuple[Placed, ...]:
         """This rank's block of each stage's velocity, in order. A stationary flow has one."""
-        return tuple(map(self.placed, self._stage_names() or ["velocity"]))
+        stages = [name for name in self._field_names() if name.startswith(STAGES)]
+        return tuple(map(self.placed, stages or ["velocity"]))
 
     def placed(self, name: str) -> Placed:
-        """This rank's block of one of `FIELDS`. A loaded result reads it anew each time."""
-        if "composed_of" in self.summary and name not in self._field_names():
+        """This rank's block of one of `FIELDS`. It is read or made anew each time."""
+        if name in self._field_names():
+            stored = self._fields
+            return stored[name] if isinstance(stored, dict) else stored.read(name, self.comm)
+        if name == "inverse_displacement":
+            return inverse_of(self.mapping(), self.moving)
+        if name == "jacobian":
+            return Placed(regularity(self.mapping()).determinant, self.fixed)
+        if "composed_of" in self.summary:
             remedy = "warp an image with it" if name == "warped" else "use its displacement"
             raise InputError(f"this result was composed, and has no /{name}; {remedy}")
-        if isinstance(self._fields, dict):
-            return self._fields[name]
-        with StoredFile(self._fields, self.comm) as stored:
-            if json.loads(stored.text("geometry"))["stamp"] != self._stamp:
-                raise InputError(
-                    f"{self._fields} has been replaced since it was loaded; load it again"
-                )
-            geometry = self.moving if name == "inverse_displacement" else self.fixed
-            if name in ("velocity", "deformation_gradient") or name.startswith(_STAGES):
-                shape = stored.shape(name)[-self.fixed.ndim :]
-                geometry = Geometry(shape, stored.attributes(name)["voxel_to_world"])
-            return Placed(stored.field(name, Layout.balanced(self.comm, geometry.shape)), geometry)
+        if name == "warped":
+            moving = self._input("moving").on(self.moving)
+            return Placed(warped_image(moving, self.mapping()), self.fixed)
+        raise InputError(f"this result has no /{name}, which a run with --outputs does not keep")
+
+    def image(self, name: str, kind: str | None = None) -> Any:
+        """A whole field as an image with its geometry.
+
+        Args:
+            name: "warped", "jacobian", "foreground", "displacement" or "inverse_displacement".
+            kind: "nibabel", "SimpleITK", "ants" or "array". By default it is that of the fixed
+                image. A medical image that was a path gives nibabel's, and any other an array.
+        """
+        return as_image(self.pair_map, name, kind, self.given.get("fixed"))
 
     def mapping(self, *, inverse: bool = False) -> Mapping:
         """The map from fixed to moving points, which warps images the other way; or its inverse."""
@@ -173,10 +176,14 @@ class Result:
         return PairMap(self.comm, self.fixed, self.moving, self.linear, self.placed)
 
     @property
+    def filename(self) -> Path | None:
+        """The result.h5 that a loaded result reads its fields from."""
+        return self._fields.path if isinstance(self._fields, StoredFields) else None
+
+    @property
     def sources(self) -> list[Any]:
         """The paths of what the result was made from, and of the files that hold its map."""
-        file = self._fields
-        stored = [file, *map(file.with_name, names.MAPS)] if isinstance(file, Path) else []
+        stored = [file, *map(file.with_name, names.MAPS)] if (file := self.filename) else []
         return [*filter(None, summary_inputs(self.summary)), *stored]
 
     def warp(
@@ -272,7 +279,8 @@ class Result:
         guard_output(path, inputs, self.comm, overwrite=overwrite, redraws=True)
         check_report_path(Path(path), self.comm)
         images = self._input("fixed", fixed), self._input("moving", moving)
-        write_report(self.pair_map, images, self.summary, self.history, Path(path))
+        picture = draw_report(self.pair_map, images, self.summary, self.history)
+        write_bytes(Path(path), picture, self.comm)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write what `parareg register` writes. An earlier result is replaced only if asked."""
@@ -285,50 +293,40 @@ class Result:
 
     def write(self, folder: Folder, clock: Clock | None = None) -> None:
         """Replace the result in a folder that is held. The summary gets `clock`'s final times."""
-        comm, options = self.comm, self.summary["options"]
-        fields = {name: self.placed(name) for name in self._field_names()}
+        options, kept = self.summary["options"], self._field_names()
         self.summary.pop("files", None)
         grids = {"fixed": self.fixed.to_json(), "moving": self.moving.to_json()}
-        texts = {
-            "geometry": grids | {"stamp": self._stamp},
-            "options": options,
-            "history": self.history,
-            "summary": self.summary,
+        texts = {"geometry": grids | {"stamp": _stamp(self.summary)}, "options": options}
+        texts |= {"history": self.history, "summary": self.summary}
+        fields = {
+            name: self.placed(name)
+            for name in (kept if options.get("outputs") is None else LEAN_FIELDS)
         }
         with folder.staging() as staged:
-            write_file(
-                staged.path / names.RESULT,
-                comm,
-                {name: placed.field for name, placed in fields.items()},
-                attributes=file_attributes(fields),
-                arrays={"linear_transform": self.linear},
-                texts={name: json.dumps(content) for name, content in texts.items()},
-            )
-            if not options["no_export"]:
-                held = replace(self.pair_map, placed=fields.__getitem__)
-                write_exports(held, staged.path, warped="warped" in fields)
-                if not options["no_report"]:
-                    self._try_report(staged.path)
+            write_store(staged.path / names.RESULT, fields, self.linear, texts, self.comm)
+            self._export(staged.path, names.wanted_outputs(options))
             if clock:
-                self.summary |= clock.usage(comm, self.summary["seconds"]["solve"])
+                self.summary |= clock.usage(self.comm, self.summary["seconds"]["solve"])
             folder.publish(self.summary)
 
-    def write_missing(self, folder: Folder, *, no_export: bool, no_report: bool) -> None:
-        """Add to this result's own folder the exports and the report that it lacks."""
-        own = on_root(self.comm, lambda: set(names.own_files(folder.path)))
-        exports = not no_export and not (own >= {*names.MAPS} and own & {*names.WARPED})
-        draws = not (no_export or no_report or names.REPORT in own or "composed_of" in self.summary)
-        if exports or draws:
+    def write_missing(self, folder: Folder, wanted: Iterable[str]) -> None:
+        """Add to this result's own folder those of some outputs that it lacks."""
+        if missing := on_root(self.comm, lambda: names.missing_outputs(folder.path, wanted)):
             with folder.staging() as staged:
-                if exports:
-                    write_exports(
-                        self.pair_map, staged.path, warped="warped" in self._field_names()
-                    )
-                if draws:
-                    self._try_report(staged.path)
-                self.summary["options"] |= {"no_export": False, "no_report": no_report}
+                self._export(staged.path, missing)
+                options = self.summary["options"]
+                options["no_export"] = False
+                options["no_report"] = options["no_report"] and "report" not in missing
                 folder.publish(self.summary, adding=True)
         folder.confirm_result()
+
+    def _export(self, folder: Path, outputs: list[str]) -> None:
+        if "composed_of" in self.summary:  # It has no run to report on, and perhaps no image.
+            lacking = {"report", "warped"} - {*self._field_names()}
+            outputs = [name for name in outputs if name not in lacking]
+        write_exports(self.pair_map, folder, outputs)
+        if "report" in outputs:
+            self._try_report(folder)
 
     def _try_report(self, folder: Path) -> None:
         inputs = self.summary["inputs"]
@@ -339,45 +337,37 @@ class Result:
                 warn(self.comm, f"no {names.REPORT} was drawn: {error}")
 
     def _field_names(self) -> list[str]:
-        """Those of `FIELDS` and the stages; a composed result lacks some."""
-        if isinstance(self._fields, dict):
-            held = frozenset(self._fields)
-        else:
-            with StoredFile(self._fields, self.comm) as stored:
-                held = stored.names()
-        fields = [name for name in FIELDS if name in held or "composed_of" not in self.summary]
-        return fields + sorted(name for name in held if name.startswith(_STAGES))
+        """Those of `FIELDS` and the stages that it holds. A composed or lean result lacks some."""
+        stored = self._fields
+        held = stored.keys() if isinstance(stored, dict) else stored.names(self.comm)
+        return [n for n in FIELDS if n in held] + sorted(n for n in held if n.startswith(STAGES))
 
-    def _stage_names(self) -> list[str]:
-        return [name for name in self._field_names() if name.startswith(_STAGES)]
-
-    def _input(self, side: str, given: ImageLike | None) -> Image:
+    def _input(self, side: str, given: ImageLike | None = None) -> Image:
         if given is None and self.pair:
             return self.pair.fixed if side == "fixed" else self.pair.moving
+        given = self.given.get(side) if given is None else given
         return reopened(self.pair_map, self.summary, side, given)
 
-    @property
-    def _stamp(self) -> str:
-        """Tells this result from any other that may take its file's place."""
-        return json.dumps(
-            [self.summary[key] for key in ("fingerprints", "objective_rel", "jacobian")]
-        )
+    def _portable(self) -> Any:
+        if isinstance(self._fields, StoredFields):
+            return self._fields
+        return {name: (each.field.gather(), each.geometry) for name, each in self._fields.items()}
 
 
-def _unpickled(
-    fixed: Geometry,
-    moving: Geometry,
-    linear: Array,
-    summary: dict[str, Any],
-    history: list[dict[str, Any]],
-    fields: Any,
-) -> Result:
+def _stamp(summary: dict[str, Any]) -> str:
+    return json.dumps([summary[key] for key in ("fingerprints", "objective_rel", "jacobian")])
+
+
+def _rebuilt(comm: Comm, *state: Any) -> Result:
+    fixed, moving, linear, summary, history, fields, reused = state
     if isinstance(fields, dict):
         fields = {
-            name: Placed(Field(Layout.balanced(SELF, grid.shape), values), grid)
+            name: Placed(Field.split(Layout.balanced(comm, grid.shape), values), grid)
             for name, (values, grid) in fields.items()
         }
-    return Result(SELF, fixed, moving, linear, summary, history, fields)
+    result = Result(comm, fixed, moving, linear, summary, history, fields)
+    result.reused = reused
+    return result
 
 
 def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Result:
@@ -396,4 +386,5 @@ def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Result:
     later = on_root(comm, lambda: names.stored_summary(file.parent))
     if later.get("fingerprints") == summary["fingerprints"]:
         summary |= {key: later[key] for key in _AMENDED if key in later}
-    return Result(comm, fixed, moving, linear, summary, history, file)
+    fields = StoredFields(file, fixed, moving, _stamp(summary))
+    return Result(comm, fixed, moving, linear, summary, history, fields)

@@ -98,9 +98,9 @@ class Catalogue:
     points_weight: float = _option(
         1.0, non_negative(), IMAGES, "how hard they pull on the deformation; 0: not at all"
     )
-    initial_transform: str | None = _option(
+    initial_transform: Any = _option(
         None,
-        rules.FILE,
+        rules.TRANSFORM,
         IMAGES,
         "a transform or a displacement field to align from; as it is with --align none",
     )
@@ -151,6 +151,10 @@ class Catalogue:
         None, non_negative("SECONDS"), RUN,
         "the time between checkpoints; 0: every iteration; by default 300 or more",
     )  # fmt: skip
+    outputs: tuple[str, ...] | None = _option(
+        None, rules.OUTPUTS, RUN,
+        "write only these files, and a result.h5 that holds no more than apply needs",
+    )  # fmt: skip
     no_export: bool = _option(False, rules.FLAG, RUN, "write only result.h5 and summary.json")
     no_report: bool = _option(False, rules.FLAG, RUN, "do not draw report.png")
 
@@ -162,7 +166,7 @@ RUNNING = frozenset(each.name for each in fields(Catalogue) if each.metadata["gr
 INPUTS = frozenset(
     name
     for name, rule in RULES.items()
-    if rule in (rules.FILE, rules.FOLDER, rules.IMAGE, rules.POINTS, further.PAIRS)
+    if rule in (rules.TRANSFORM, rules.FOLDER, rules.IMAGE, rules.POINTS, further.PAIRS)
 )
 
 

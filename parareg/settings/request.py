@@ -136,6 +136,9 @@ def _refuse_conflicts(given: dict[str, Any], inherited: dict[str, Any]) -> None:
         "--search-beta and --time-steps are for one velocity; leave out --flow staged": (
             has("flow") == "staged" and (has("search_beta") or has("time_steps"))
         ),
+        "--outputs and --no-export both choose the files; give only one": (
+            has("outputs") is not None and has("no_export")
+        ),
         "--search-beta finds --beta-v itself; give only one": has("search_beta") and has("beta_v"),
         "--search-beta and --jacobian-bounds both limit volume change; give only one": (
             has("search_beta") and has("jacobian_bounds")

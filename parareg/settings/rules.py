@@ -12,6 +12,17 @@ import numpy as np
 
 from parareg.errors import InputError
 
+OUTPUT_NAMES = (
+    "warped", "displacement", "inverse_displacement", "jacobian", "linear_transform", "report",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """An object that was given in place of a file. Unlike an array, it has a truth value."""
+
+    value: Any
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -122,12 +133,29 @@ def _path_or_object(value: Any) -> Any:
     return _path(value) if isinstance(value, str | os.PathLike | Real | bytes) else value
 
 
+def _path_or_held(value: Any) -> str | Held | None:
+    found = _path_or_object(value)
+    return found if isinstance(found, str | Held | None) else Held(found)
+
+
+def _outputs(value: Any) -> tuple[str, ...] | None:
+    """A file's name stands for its output too."""
+    words = value.split(",") if isinstance(value, str) else _listed(value)
+    names = {str(word).strip().partition(".")[0].replace("-", "_") for word in words}
+    if names == {"none"} or (not names and isinstance(value, list | tuple)):
+        return ()
+    return (
+        tuple(n for n in OUTPUT_NAMES if n in names) if names and names <= {*OUTPUT_NAMES} else None
+    )
+
+
 def _path(value: Any) -> str | None:
     return os.fspath(value) or None if isinstance(value, str | os.PathLike) else None
 
 
 FLAG = Rule("True or False", lambda v: bool(v) if isinstance(v, bool | np.bool_) else None, None)
-FILE = Rule("a path", _path, "FILE")
+TRANSFORM = Rule("a path, or in Python a result, a matrix or a transform", _path_or_held, "FILE")
+OUTPUTS = Rule(f"none, or some of {', '.join(OUTPUT_NAMES)}", _outputs, "NAME[,NAME]")
 FOLDER = Rule("a path", _path, "DIR")
 IMAGE = Rule("a path or an array", _path_or_object, "FILE")
 POINTS = Rule("a path or an (n, d) array", _path_or_object, "FILE")

@@ -17,7 +17,7 @@ from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.placed import Placed
 from parareg.io.transforms import Context
 from parareg.prepare.notes import Notes
-from parareg.results.contents import planned_files
+from parareg.results.contents import planned_files, wanted_outputs
 from parareg.results.folder import claimed
 from parareg.results.guard import summary_inputs
 from parareg.results.links import Step, is_result, linked
@@ -32,6 +32,7 @@ from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import WORLD, Comm, agreed, checked_comm, ending_all_ranks
 from parareg.version import __version__
+from parareg.workflows.entry import entry_point
 
 StepLike: TypeAlias = str | os.PathLike[str] | Result
 
@@ -45,6 +46,7 @@ class _End(NamedTuple):
     image: Image | None = None
 
 
+@entry_point
 def compose(
     *steps: StepLike | Sequence[StepLike],
     output: str | os.PathLike[str] | None = None,
@@ -52,6 +54,7 @@ def compose(
     moving: ImageLike | None = None,
     invert: int | Iterable[int] = (),
     transform_convention: str | None = None,
+    ranks: int | str | None = None,
     comm: Comm | None = None,
     overwrite: bool = False,
     quiet: bool = False,
@@ -66,6 +69,7 @@ def compose(
         moving: The same for the moving grid and the last step.
         invert: The steps, counted from 1, that are to be taken backwards.
         transform_convention: What plain matrices mean: "ras", "lps" or "fsl".
+        ranks: Start so many ranks on this machine for the call; "auto" is one for each core.
         comm: Any intracommunicator; by default that of a `Result` among the steps, or the world.
         overwrite: Replace what `output` holds.
         quiet: Issue no warnings. The summary lists them in any case.
@@ -94,7 +98,7 @@ def compose(
         links = linked(chain, *grids)
         if folder:
             made_from = [path for each in results if each for path in summary_inputs(each.summary)]
-            planned = planned_files(grids[0], no_export=False, no_report=True)
+            planned = planned_files(grids[0], wanted_outputs({"no_report": True}))
             folder.guard(planned, [*given, fixed, moving, *made_from])
             folder.begin_run()
         with clock.phase("maps"):

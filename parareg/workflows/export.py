@@ -13,10 +13,12 @@ from parareg.results.pixels import as_exported
 from parareg.results.result import Result, load
 from parareg.results.warping import warn
 from parareg.spectral.ranks import Comm, ending_all_ranks, on_root
+from parareg.workflows.entry import entry_point
 
 TOOLS = (*TARGETS, "bids")
 
 
+@entry_point
 def export(
     result: Result | str | os.PathLike[str],
     *,
@@ -26,6 +28,7 @@ def export(
     session: str | None = None,
     space: str | None = None,
     overwrite: bool = False,
+    ranks: int | str | None = None,
     comm: Comm | None = None,
 ) -> list[Path]:
     """Write a map as another tool keeps one, and return the files' paths. Collective.
@@ -38,6 +41,7 @@ def export(
         session: The same for the session.
         space: The same for the template.
         overwrite: Replace files that parareg did not write.
+        ranks: Start so many ranks on this machine for the call; "auto" is one for each core.
         comm: The communicator that a folder is opened on; by default the world.
     """
     if not isinstance(result, Result | str | os.PathLike):

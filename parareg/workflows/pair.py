@@ -21,7 +21,7 @@ from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.reading import Prepared, prepare
 from parareg.results.checkpoint import Checkpoint
-from parareg.results.contents import planned_files
+from parareg.results.contents import planned_files, wanted_outputs
 from parareg.results.folder import claimed
 from parareg.results.guard import option_inputs
 from parareg.results.identity import Identity, release_warnings
@@ -39,16 +39,19 @@ from parareg.solve.state import Iteration
 from parareg.spectral.clock import Clock
 from parareg.spectral.ranks import Comm, agreed, checked_comm, ending_all_ranks
 from parareg.version import __version__
+from parareg.workflows.entry import entry_point
 from parareg.workflows.start import Earlier, Guess
 from parareg.workflows.watch import Keeper, Watch, observer
 
 
+@entry_point
 def register(
     fixed: ImageLike,
     moving: ImageLike,
     *,
     output: str | os.PathLike[str] | None = None,
     spacing: Any = None,
+    ranks: int | str | None = None,
     comm: Comm | None = None,
     callback: Callable[[Iteration], object] | None = None,
     stop: Callable[[], bool] | None = None,
@@ -64,6 +67,7 @@ def register(
         moving: The same.
         output: A folder for checkpoints and the result. Without one, nothing is written.
         spacing: The voxel size, per axis, of inputs that have no geometry of their own.
+        ranks: Start so many ranks on this machine for the call; "auto" is one for each core.
         comm: Any intracommunicator; by default the world.
         callback: Called on every rank after each iteration, with its row of the history.
         stop: Asked after each iteration. True on any rank ends the run with a checkpoint in
@@ -119,16 +123,15 @@ def register_pair(
 
         pair = Pair.open(sources, request, run.notes)
         if folder:
-            exports = {name: request[name] for name in ("no_export", "no_report")}
             inputs = [sources.fixed, sources.moving, *option_inputs(request.settled)]
-            folder.guard(planned_files(pair.fixed.geometry, **exports), inputs)
+            folder.guard(planned_files(pair.fixed.geometry, wanted_outputs(request.given)), inputs)
         prepared, further, guess, landmarks, fingerprints = read_inputs(
             pair, request, run.notes, read, guess
         )
         finished = earlier and earlier.finished(fingerprints, request, run.overwrite, run.notes)
         if folder and finished:
             finished.pair, finished.reused = pair, True
-            finished.write_missing(folder, **exports)
+            finished.write_missing(folder, wanted_outputs(request.given))
             return finished
         if folder and not stopped:
             folder.begin_run()

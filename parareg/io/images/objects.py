@@ -25,7 +25,7 @@ _SCALAR = Wanted(ndim=32)  # an array with no axis of channels
 
 def open_object(name: str, given: Any, wanted: Wanted) -> Source:
     """An image of nibabel, SimpleITK, ANTsPy or Pillow, an OME-Zarr group, or any array."""
-    match _library_of(given):
+    match library_of(given):
         case "nibabel" if hasattr(given, "affine"):
             return _of_nibabel(name, given)
         case "SimpleITK" if hasattr(given, "GetDirection"):
@@ -56,21 +56,21 @@ def open_object(name: str, given: Any, wanted: Wanted) -> Source:
 
 def is_array(given: Any) -> bool:
     """Whether an input is a bare array, lazy or not."""
-    return _library_of(given) not in _LIBRARIES and (
+    return library_of(given) not in _LIBRARIES and (
         hasattr(given, "__array__") or hasattr(given, "shape") or isinstance(given, list | tuple)
     )
 
 
 def keeps_channels(given: Any) -> bool:
     """Whether `like` gives an input's channels back."""
-    return is_array(given) or _library_of(given) in ("SimpleITK", "ants")
+    return is_array(given) or library_of(given) in ("SimpleITK", "ants")
 
 
 def like(
     given: Any, frames: list[Array], geometry: Geometry, wanted: Wanted, seconds: float | None
 ) -> Any:
     """Whole frames, each with any channels first, as the kind of object that was given."""
-    library, has_channels = _library_of(given), frames[0].ndim > geometry.ndim
+    library, has_channels = library_of(given), frames[0].ndim > geometry.ndim
     if library not in _LIBRARIES:
         values = frames[0] if len(frames) == 1 else np.stack(frames, axis=-1)
         axis = channel_axis_of("", _as_array(given), wanted) if is_array(given) else None
@@ -120,7 +120,7 @@ def itk_frame_seconds(spacing: Sequence[float]) -> float | None:
 _LIBRARIES = ("nibabel", "SimpleITK", "ants")
 
 
-def _library_of(given: Any) -> str:
+def library_of(given: Any) -> str:
     """The package of an object's class, or of a base of it that we know."""
     packages = [kind.__module__.partition(".")[0] for kind in type(given).__mro__]
     found = next((each for each in packages if each in (*_LIBRARIES, "PIL", "zarr")), "")

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from parareg.errors import InputError, StoppedError
 from parareg.io.atomic import write_bytes, writing
 from parareg.prepare.notes import Notes
-from parareg.results.contents import DISPLACEMENT, SUMMARY
+from parareg.results.contents import SUMMARY, missing_outputs, wanted_outputs
 from parareg.results.folder import Folder, claimed
 from parareg.results.guard import option_inputs
 from parareg.results.identity import refuse_another_run, release_warnings
@@ -31,6 +31,7 @@ from parareg.workflows.batch.contents import PICTURES, TABLES, WORK, member_fold
 from parareg.workflows.batch.group_size import Demand, checked_ranks_per_pair
 from parareg.workflows.batch.groups import Group, Outcome, Tally
 from parareg.workflows.batch.manifest import Manifest
+from parareg.workflows.batch.members import Member
 from parareg.workflows.batch.runner import Runner
 from parareg.workflows.batch.table import Row, as_csv
 
@@ -111,7 +112,11 @@ class Batch:
         self, folder: Folder, manifest: Manifest, request: Request, call: Call, runner: Runner
     ) -> None:
         self.folder, self.comm, self.runner = folder, folder.comm, runner
-        self.manifest, self.request, self._call = manifest, request, call
+        self.manifest, self._call = manifest, call
+        self.outputs, self._chosen = wanted_outputs(request.given), request["outputs"]
+        # Later jobs start from earlier ones' velocities, so results are made lean only at the end.
+        whole = {} if self._chosen is None else {"outputs": None, "no_export": True}
+        self.request = replace(request, given=request.given | whole)
         self.work, self.pace = folder.path / WORK, Pace()
         self._notes = Notes(self.comm, quiet=call.quiet)
 
@@ -174,7 +179,7 @@ class Batch:
         self.manifest.write(self.folder)
         self.make(self.work)
 
-    def finished(self) -> dict[str, Any] | None:
+    def finished(self, members: Sequence[Member]) -> dict[str, Any] | None:
         """What `finish` was given, if this run has ended before. Missing exports are written."""
         if outcome := self.manifest.outcome:
             folders = [member_folder(self.folder.path, i) for i in range(len(outcome["rows"]))]
@@ -182,10 +187,22 @@ class Batch:
             if lost := on_root(self.comm, lambda: [f for f in files if not f.exists()]):
                 raise InputError(f"{lost[0]} has gone; start afresh with --overwrite alone")
             self.remove(self.work)
-            if not self.request["no_export"]:
-                lean = on_root(self.comm, lambda: [f for f in folders if _lacks_exports(f)])
-                self._shared_out(lean, _export, None)
+            self._add_outputs(members)
         return outcome
+
+    def keep_only_outputs(self, count: int) -> None:
+        """Under `--outputs`, replace each image's result by a lean one with those files."""
+
+        def rewrite(index: int, group: Group) -> JobResult:
+            with claimed(member_folder(self.folder.path, index), group.comm) as folder:
+                result = load(folder.path, comm=group.comm)
+                if result.summary["options"].get("outputs") is None:
+                    result.summary["options"] |= {"outputs": self._chosen, "no_export": False}
+                    result.write(folder)
+            return {}
+
+        if self._chosen is not None:
+            self.each("outputs", range(count), rewrite, cost=0)
 
     def lacks_picture(self) -> bool:
         """Whether the command's picture is asked for, and not there."""
@@ -276,6 +293,20 @@ class Batch:
         with claimed(target, comm) as held:
             held.take_over(folder)
 
+    def _add_outputs(self, members: Sequence[Member]) -> None:
+        """Write what each image's result lacks. Only a few of them were ever owed a report."""
+        wanted = set(self.outputs) - {"report"}
+        folders = [member_folder(self.folder.path, index) for index in range(len(members))]
+
+        def add(index: int, group: Group) -> None:
+            with claimed(folders[index], group.comm) as folder:
+                result = load(folder.path, comm=group.comm)
+                result.given["moving"] = members[index].open(group.comm)
+                result.write_missing(folder, wanted)
+
+        lacking = on_root(self.comm, lambda: [missing_outputs(f, wanted) for f in folders])
+        self._shared_out([index for index, names in enumerate(lacking) if names], add, None)
+
     def _shared_out(
         self,
         jobs: Sequence[Job],
@@ -311,15 +342,6 @@ def _continued(new: Manifest, folder: Path, call: Call) -> Manifest:
     if not (stored or call.overwrite):
         contents.require_unused(folder)
     return stored or new
-
-
-def _lacks_exports(folder: Path) -> bool:
-    return not (folder / DISPLACEMENT).exists()
-
-
-def _export(path: Path, group: Group) -> None:
-    with claimed(path, group.comm) as folder:
-        load(path, comm=group.comm).write_missing(folder, no_export=False, no_report=True)
 
 
 def _recalled(path: Path) -> JobResult | None:

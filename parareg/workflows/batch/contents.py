@@ -42,7 +42,7 @@ def make_room(folder: Path, command: str, count: int, inputs: Iterable[Any]) -> 
     """Remove any earlier run, unless that or the new one would cost an input or a user's file."""
     own = _own_files(folder)
     planned = [folder / f"{command}.json", folder / WORK, *_named_as_outputs(folder, command)]
-    names = planned_files(None, no_export=False, no_report=False)
+    names = planned_files(None)
     for member in (member_folder(folder, index) for index in range(count)):
         planned += [member / name for name in names] if member.is_dir() else [member]
     remedy = "no run in that folder wrote it, so move it, or choose another folder"

@@ -131,7 +131,7 @@ def draw_reports(batch: Batch, pairs: dict[int, tuple[Member, Member]]) -> None:
         result.report(folder / REPORT)
         return {}
 
-    if not (batch.request["no_report"] or batch.request["no_export"]):
+    if "report" in batch.outputs:
         batch.each("reports", sorted(pairs)[: tuning.MOST_REPORTS], draw, cost=0)
 
 

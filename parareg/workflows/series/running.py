@@ -15,6 +15,7 @@ from parareg.workflows.batch.companions import Companions
 from parareg.workflows.batch.members import listed
 from parareg.workflows.batch.solving import Registered, changed, draw_reports, row_of, troubled
 from parareg.workflows.batch.table import Row
+from parareg.workflows.entry import entry_point
 from parareg.workflows.series.blanks import fill_blanks
 from parareg.workflows.series.corrected import write_corrected
 from parareg.workflows.series.frames import Frames, frame_number
@@ -39,6 +40,7 @@ class Series(Registered):
     reference: int | None
 
 
+@entry_point
 def series(
     *images: ImageLike,
     output: str | os.PathLike[str],
@@ -48,6 +50,7 @@ def series(
     also: Any = None,
     spacing: Any = None,
     ranks_per_pair: int | None = None,
+    ranks: int | str | None = None,
     comm: Comm | None = None,
     callback: Callable[[Progress], object] | None = None,
     stop: Callable[[], bool] | None = None,
@@ -68,6 +71,7 @@ def series(
             given as the frames are, after any for the reference.
         spacing: The voxel size, per axis, of inputs that have no geometry of their own.
         ranks_per_pair: The size of the groups that take the frames; by default chosen.
+        ranks: Start so many ranks on this machine for the call; "auto" is one for each core.
         comm: Any intracommunicator; by default the world.
         callback: Called on rank 0 for each frame that ends.
         stop: True on any rank ends the run with checkpoints, and `StoppedError`.
@@ -95,13 +99,14 @@ def series(
         inputs = [*given, reference, *companions.inputs]
         jobs = count - len(frames.blank)
         batch.begin(frames.fingerprints, inputs, count, Pace(jobs, jobs))
-        if outcome := (earlier := batch.finished()):
+        if outcome := (earlier := batch.finished(frames.members)):
             if batch.lacks_picture():
                 write_corrected(frames, outcome["rows"], batch)
         else:
             done = (chained if begun.get("chain") else direct)(frames, batch)
             done |= fill_blanks(frames, batch)
             job_results = [done[index] for index in range(count)]
+            batch.keep_only_outputs(count)
             if not begun.get("chain"):
                 doubted = set(troubled(job_results)) - frames.blank
                 draw_reports(batch, {i: (frames.reference, frames.members[i]) for i in doubted})

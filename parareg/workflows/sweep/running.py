@@ -24,6 +24,7 @@ from parareg.workflows.batch.group_size import checked_ranks_per_pair, choose_ra
 from parareg.workflows.batch.groups import Group, Outcome, Tally
 from parareg.workflows.batch.runner import Runner
 from parareg.workflows.batch.table import Row
+from parareg.workflows.entry import entry_point
 from parareg.workflows.pair import Run as PairRun
 from parareg.workflows.sweep.one_run import perform
 from parareg.workflows.sweep.study import MANIFEST, Run, Study
@@ -34,12 +35,14 @@ Ended = Outcome[dict[str, Any]]
 _BRIEF = ("iterations", "ranks", "shortfall", "match", "doubts")  # of a summary, sent to all
 
 
+@entry_point
 def sweep(
     file: str | os.PathLike[str],
     *,
     index: int | None = None,
     part: str | None = None,
     ranks_per_pair: int | None = None,
+    ranks: int | str | None = None,
     comm: Comm | None = None,
     callback: Callable[[Row], object] | None = None,
     stop: Callable[[], bool] | None = None,
@@ -56,6 +59,7 @@ def sweep(
         index: Do only this run, counted from 0.
         part: "I/N" does only the runs I, I + N, I + 2N and so on.
         ranks_per_pair: The size of the groups that take the runs; by default chosen.
+        ranks: Start so many ranks on this machine for the call; "auto" is one for each core.
         comm: Any intracommunicator; by default the world.
         callback: Called on rank 0 with the row of each run that ends.
         stop: True on any rank ends every run with a checkpoint, and `StoppedError`.

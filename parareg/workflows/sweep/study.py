@@ -176,6 +176,7 @@ def _choices(name: str, given: Any, base: Path) -> list[Any]:
     single = not isinstance(given, list) or (
         RULES[name] is rules.BOUNDS and not any(isinstance(each, list) for each in given)
     )
+    single |= name == "outputs"
     single |= name == "also" and not further.is_varied(given)
     if given == []:
         raise InputError(f"{name} has an empty list of values")

@@ -16,6 +16,7 @@ from parareg.workflows.batch.companions import Companions
 from parareg.workflows.batch.members import listed
 from parareg.workflows.batch.solving import Registered, draw_reports, row_of, troubled
 from parareg.workflows.batch.table import Row
+from parareg.workflows.entry import entry_point
 from parareg.workflows.template.cohort import Cohort
 from parareg.workflows.template.rounds import Rounds
 
@@ -37,6 +38,7 @@ class Template(Registered):
     also: list[Path]
 
 
+@entry_point
 def template(
     *images: ImageLike,
     output: str | os.PathLike[str],
@@ -45,6 +47,7 @@ def template(
     also: Any = None,
     spacing: Any = None,
     ranks_per_pair: int | None = None,
+    ranks: int | str | None = None,
     comm: Comm | None = None,
     callback: Callable[[Progress], object] | None = None,
     stop: Callable[[], bool] | None = None,
@@ -64,6 +67,7 @@ def template(
             the metric may be left out. Each entry gets a template of its own.
         spacing: The voxel size, per axis, of inputs that have no geometry of their own.
         ranks_per_pair: The size of the groups that take the subjects; by default chosen.
+        ranks: Start so many ranks on this machine for the call; "auto" is one for each core.
         comm: Any intracommunicator; by default the world.
         callback: Called on rank 0 for each subject that ends a round.
         stop: True on any rank ends the run with checkpoints, and `StoppedError`.
@@ -87,7 +91,7 @@ def template(
             len(cohort.members),
             plan.pace(),
         )
-        if outcome := (earlier := batch.finished()):
+        if outcome := (earlier := batch.finished(cohort.members)):
             if batch.lacks_picture():
                 plan.draw(outcome.get("matches", []), outcome["rows"])
         else:
@@ -95,6 +99,7 @@ def template(
             for number in range(1, plan.count + 1):
                 last = plan.deformable(number, last)
             fixed, job_results = plan.final(last)
+            batch.keep_only_outputs(len(job_results))
             draw_reports(batch, {i: (fixed, cohort.members[i]) for i in troubled(job_results)})
             rows, matches = _rows(cohort, job_results, last["kept"]), last.get("matches", [])
             if not batch.request["no_report"]:

@@ -151,7 +151,7 @@ def test_accented_names_work_under_an_ascii_locale():
 
 
 def test_every_option_is_a_key_and_paths_are_relative_to_the_file():
-    samples = ["a.csv", 2, 0.5, True, [0.5, 2], [["a.nii", "b.nii"]]]
+    samples = ["a.csv", 2, 0.5, True, [0.5, 2], [["a.nii", "b.nii"]], "warped"]
     for name, rule in RULES.items():
         words = rule.expected.removeprefix("one of ").split(", ")[:1]
         value = next(each for each in [*samples, *words] if rule.read(each) is not None)
