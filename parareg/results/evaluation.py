@@ -132,6 +132,11 @@ def _read(
     given: ImageLike, role: str, grid: Geometry, wanted: Selection | None, comm: Comm
 ) -> Placed:
     image = open_image(given, comm, labels=True, role=role)
+    if names := image.source.legend.channels:
+        raise InputError(
+            f"{image.name} has {len(names)} channels, as segments that overlap do; "
+            "save them as one label map"
+        )
     geometry = placement(image, grid)
     labels = label_map(image.name, image.read(colour=True))
     if labels.values.dtype.kind == "f":

@@ -180,6 +180,22 @@ def test_segments_that_overlap_are_channels_which_keep_their_names(comm):
     assert written.GetMetaData("Segment1_Name") == "lesion"
 
 
+def test_segments_that_overlap_are_not_scored_by_the_first_alone():
+    segmentation(np.ones((3, 5, 7, 2), "u1"), "BINARY")
+    np.savetxt("same.txt", np.eye(4))
+    same = parareg.compose("same.txt", fixed="ct", moving="ct", transform_convention="lps")
+    with pytest.raises(InputError, match="2 channels, as segments that overlap do"):
+        same.evaluate("seg.dcm", "seg.dcm")
+
+
+def test_pixels_that_no_decoder_can_unpack_are_not_called_damaged(comm):
+    one = pydicom.dcmread(dicom_file("a.dcm", FRAMES[0], syntax=pydicom.uid.RLELossless))
+    one.file_meta.TransferSyntaxUID = pydicom.uid.JPEGLossless
+    one.save_as("a.dcm")
+    with pytest.raises(InputError, match=r"^no installed decoder .* JPEG Lossless"):
+        values_of("a.dcm", comm)
+
+
 def test_fractions_stay_fractions(comm):
     masks = two_segments("f4") * np.float32([0.2, 1])
     segmentation(masks, "FRACTIONAL")

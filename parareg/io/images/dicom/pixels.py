@@ -86,8 +86,14 @@ def decoded(slices: list[Slice], *, as_shown: bool = False) -> Iterator[Array]:
         else:
             frames = pixels.iter_pixels(path if is_large else read_file(path), indices=indices)
     for run in runs:
-        with warnings.catch_warnings(action="ignore"):
-            values = next(frames)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values = next(frames)
+        except RuntimeError as error:  # Each decoder reads only some variants of its compression.
+            raise InputError(
+                f"no installed decoder can unpack the pixels of {path}, which are {syntax.name} "
+                f"({str(error).splitlines()[-1].strip()[:200]}); export it without compression"
+            ) from error
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
         if as_shown and shown == "PALETTE COLOR":
             values = pixels.apply_color_lut(values, header)[..., :3]
