@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from parareg.workflows.export import export
     from parareg.workflows.info import info
     from parareg.workflows.pair import register
+    from parareg.workflows.review import review
     from parareg.workflows.series.running import series
     from parareg.workflows.sweep.collecting import collect
     from parareg.workflows.sweep.running import sweep
@@ -32,6 +33,7 @@ __all__ = [
     "info",
     "load",
     "register",
+    "review",
     "series",
     "sweep",
     "template",
@@ -47,6 +49,7 @@ _MODULES = {
     "info": "workflows.info",
     "load": "results.result",
     "register": "workflows.pair",
+    "review": "workflows.review",
     "series": "workflows.series.running",
     "sweep": "workflows.sweep.running",
     "template": "workflows.template.running",

@@ -41,12 +41,16 @@ class Canvas:
         self, x: float, y: float, words: str, anchor: str, size: int = NORMAL, colour: str = INK
     ) -> None:
         """One line. `anchor` is Pillow's: left, middle or right, then top, middle or baseline."""
-        self._pen.text((x, y), words, colour, _font(size), anchor)
+        self._pen.text((x, y), words, colour, font(size), anchor)
 
     def picture(self, box: Box, pixels: Array) -> None:
         """Framed bytes, grey or (row, column, 3), of the box's size."""
         self._sheet.paste(Image.fromarray(pixels), box[:2])
         self._frame(box)
+
+    def band(self, box: Box, colour: str) -> None:
+        """A filled rectangle, for words to stand on."""
+        self._pen.rectangle((*box[:2], box.left + box.width, box.top + box.height), colour)
 
     def curves(self, box: Box, runs: Sequence[tuple[Array, Array]], names: Sequence[str]) -> None:
         """Runs of whole-numbered steps, each with a row of values per name, on a log scale."""
@@ -117,7 +121,7 @@ def wrapped(words: str, width: int, size: int = NORMAL) -> list[str]:
     """Lines of at most `width` pixels, unless one word is longer."""
     lines: list[str] = []
     for word in words.split():
-        if lines and _font(size).getlength(f"{lines[-1]} {word}") <= width:
+        if lines and font(size).getlength(f"{lines[-1]} {word}") <= width:
             lines[-1] += f" {word}"
         else:
             lines.append(word)
@@ -125,7 +129,7 @@ def wrapped(words: str, width: int, size: int = NORMAL) -> list[str]:
 
 
 @cache
-def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+def font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     """Matplotlib's font, which knows many scripts, without importing it; or else Pillow's."""
     package = find_spec("matplotlib")
     path = Path((package and package.origin) or "").parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"

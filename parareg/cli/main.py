@@ -33,6 +33,7 @@ COMMANDS = {
     "export": "write a map as the files of ANTs, ITK, FSL, FreeSurfer or fMRIPrep",
     "info": "show how an image will be read, or sum up a result",
     "report": "draw a result's report.png",
+    "review": "write one web page on which to check many runs by eye",
     "series": "register every frame of a time series",
     "template": "build the mean shape and appearance of a cohort",
     "sweep": "run a study over pairs and options",

@@ -57,7 +57,7 @@ def further_views(
                     open_beside(pair[side] or AN_ARRAY, image, side, how)[0]
                     for side, image in zip(_SIDES, images, strict=True)
                 )
-                shown = _sampled(fixed, places[:1]) + _sampled(moving, places)
+                shown = sampled_at(fixed, places[:1]) + sampled_at(moving, places)
             except InputError:
                 caption += " (not at hand to be shown)"
             else:
@@ -67,7 +67,8 @@ def further_views(
     return rows
 
 
-def _sampled(image: Image, places: list[Array]) -> list[Array]:
+def sampled_at(image: Image, places: list[Array]) -> list[Array]:
+    """The nearest values at each set of world points, and NaN outside the image. Collective."""
     sample, grid = Sampler(image.read(), "nearest"), image.geometry
     cells = [transform(inv(grid.matrix), points) for points in places]
     return [np.where(within(grid.shape, each), sample(each), np.nan) for each in cells]

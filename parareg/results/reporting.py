@@ -11,6 +11,7 @@ from parareg.prepare.pair import as_registered
 from parareg.results.further import further_views
 from parareg.results.pair_map import PairMap
 from parareg.settings.metrics import is_multimodal
+from parareg.spectral.field import Field
 from parareg.spectral.ranks import Comm, agreed
 
 
@@ -28,27 +29,33 @@ def draw_report(
     history: list[dict[str, Any]],
 ) -> bytes:
     """The PNG file on rank 0, which is sent only the planes that it shows."""
+    from parareg.analysis.report import MOSAIC, draw  # Only a run with a report pays for Pillow.
+    from parareg.results.slices import slices_of
+
     comm, picture = pair_map.comm, b""
-    found = views_of(pair_map, *images)
+    fixed, warped = images[0].read(), pair_map.placed("warped").field
+    slices = slices_of(pair_map, (fixed, warped), summary, MOSAIC)
+    found = _views(pair_map, fixed, warped, images[1])
     growth = growth_of(*(pair_map.placed(name).field for name in ("jacobian", "foreground")))
     further = further_views(pair_map, images, summary, found)
     with agreed(comm):
         if comm.rank == 0:
-            from parareg.analysis.report import draw
-
             title = " onto ".join(_printable(Path(image.name).name) for image in images[::-1])
             rows = [(_printable(caption, 160), view, mixed) for caption, view, mixed in further]
             overlays = is_multimodal(summary["options"]["metric"])
-            picture = draw(found, title, growth, summary, history, rows, overlays=overlays)
+            picture = draw(found, slices, title, growth, summary, history, rows, overlays=overlays)
     return picture
 
 
 def views_of(pair_map: PairMap, fixed: Image, moving: Image) -> list[View]:
     """The planes that a report shows, on rank 0."""
-    fields = {name: pair_map.placed(name).field for name in ("warped", "jacobian", "foreground")}
-    return views(
-        pair_map.mapping(), fields | {"fixed": fixed.read()}, moving.read(), pair_map.moving
-    )
+    return _views(pair_map, fixed.read(), pair_map.placed("warped").field, moving)
+
+
+def _views(pair_map: PairMap, fixed: Field, warped: Field, moving: Image) -> list[View]:
+    fields = {name: pair_map.placed(name).field for name in ("jacobian", "foreground")}
+    fields |= {"fixed": fixed, "warped": warped}
+    return views(pair_map.mapping(), fields, moving.read(), pair_map.moving)
 
 
 def reopened(

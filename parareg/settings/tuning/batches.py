@@ -1,4 +1,4 @@
-"""A series and a template."""
+"""A series, a template, and the review page of any batch."""
 
 MOST_WARNINGS = 12  # those that name an image would otherwise come once for each
 MOST_REPORTS = 20  # of doubted images; a report takes longer than a small solve
@@ -28,3 +28,9 @@ CLEAR_MEAN_ROTATION = 0.5  # the least singular value of the mean rotation: belo
 LABEL_CANDIDATES = 3  # per voxel of a template of labels; more seldom meet at one place
 LINEAR_COST = 0.3  # of a full round, for the time left
 PICTURED_ROUNDS = 6
+
+PREVIEW_SLICES = (3, 2, 1)  # axial, coronal and sagittal: two rows that fit a screen
+REVIEW_BYTES = 29_000_000  # of all pictures, which base64 makes a third larger
+FEWEST_PREVIEW_BYTES = 40_000  # Beyond 725 runs the page grows, since less would hide the anatomy.
+MOST_REVIEWED = 500  # runs that a batch draws unasked; a long series would spend minutes on more
+MOST_VOXELS_ALONE = 1 << 25  # One rank draws a smaller run, and all ranks together a larger one.

@@ -17,6 +17,7 @@ from parareg.results.folder import Folder, claimed
 from parareg.results.guard import option_inputs
 from parareg.results.identity import refuse_another_run, release_warnings
 from parareg.results.result import load
+from parareg.results.review_page import REVIEW
 from parareg.settings.catalogue import RULES, flag
 from parareg.settings.presets import Defaults
 from parareg.settings.request import Request
@@ -32,6 +33,7 @@ from parareg.workflows.batch.group_size import Demand, checked_ranks_per_pair
 from parareg.workflows.batch.groups import Group, Outcome, Tally
 from parareg.workflows.batch.manifest import Manifest
 from parareg.workflows.batch.members import Member
+from parareg.workflows.batch.reviewing import listed_members, write_own_review
 from parareg.workflows.batch.runner import Runner
 from parareg.workflows.batch.table import Row, as_csv
 
@@ -188,6 +190,8 @@ class Batch:
                 raise InputError(f"{lost[0]} has gone; start afresh with --overwrite alone")
             self.remove(self.work)
             self._add_outputs(members)
+            if not self.folder.has(REVIEW):
+                self._review()
         return outcome
 
     def keep_only_outputs(self, count: int) -> None:
@@ -214,6 +218,7 @@ class Batch:
         outcome["rows"] = rows
         replace(self.manifest, outcome=outcome).write(self.folder)
         self.remove(self.work)
+        self._review()
         return outcome
 
     def survey(self, count: int, work: Callable[[int, Notes, Comm], T]) -> list[T]:
@@ -292,6 +297,11 @@ class Batch:
         """Put the result in a folder of work in another's place, on the ranks of `comm`."""
         with claimed(target, comm) as held:
             held.take_over(folder)
+
+    def _review(self) -> None:
+        if not self.request["no_report"]:
+            runs = on_root(self.comm, lambda: listed_members(self.folder.path))
+            write_own_review(runs, self.folder.path, self._notes, self.comm)
 
     def _add_outputs(self, members: Sequence[Member]) -> None:
         """Write what each image's result lacks. Only a few of them were ever owed a report."""

@@ -12,6 +12,7 @@ from parareg.io.atomic import remove_path, writing
 from parareg.results.contents import planned_files
 from parareg.results.folder import Folder, run_files
 from parareg.results.guard import refuse_replacing
+from parareg.results.review_page import REVIEW, is_review
 from parareg.spectral.ranks import SELF
 
 WORK, ROUNDS = ".work", "rounds"
@@ -25,6 +26,17 @@ _MEMBER = re.compile(r"[0-9]{4,}")
 def member_folder(folder: Path, index: int) -> Path:
     """Where an image's result is kept."""
     return folder / f"{index:04}"
+
+
+def member_folders(folder: Path) -> list[Path]:
+    """The numbered folders that are there, in order."""
+    return [p for p in sorted(folder.iterdir()) if _MEMBER.fullmatch(p.name) and run_files(p)]
+
+
+def stored_rows(folder: Path) -> list[dict[str, Any]]:
+    """The table of the finished series or template in a folder, if there is one."""
+    outcomes = ((_manifest(folder / f"{name}.json") or {}).get("outcome") for name in TABLES)
+    return next((list(outcome["rows"]) for outcome in outcomes if outcome), [])
 
 
 def require_unused(folder: Path) -> None:
@@ -72,9 +84,9 @@ def _own_files(folder: Path) -> list[Path]:
                 for path in outputs
                 if path.name in images or not re.fullmatch(_IMAGES[command], path.name)
             ]
-        members = (path for path in sorted(folder.iterdir()) if _MEMBER.fullmatch(path.name))
         own += [folder / WORK] * (folder / WORK).exists()
-        own += [file for member in members for file in run_files(member)]
+        own += [file for member in member_folders(folder) for file in run_files(member)]
+        own += [folder / REVIEW] * is_review(folder / REVIEW)
         own += [*outputs, folder / f"{command}.json"]
     return own
 

@@ -11,22 +11,25 @@ from pathlib import Path
 from typing import Any
 
 from parareg.errors import InputError, PararegWarning, RunError
-from parareg.io.atomic import write_bytes, writing
+from parareg.io.atomic import remove_path, write_bytes, writing
 from parareg.prepare.notes import Notes
 from parareg.results.contents import SUMMARY
 from parareg.results.identity import release_warnings
 from parareg.results.result import Result
+from parareg.results.review_page import REVIEW, is_review
 from parareg.settings import rules
 from parareg.settings.rules import checked_flag
 from parareg.solve.state import Iteration
 from parareg.spectral.ranks import SELF, Comm, agreed, checked_comm, ending_all_ranks, on_root
 from parareg.workflows.batch.group_size import checked_ranks_per_pair, choose_ranks_per_pair
 from parareg.workflows.batch.groups import Group, Outcome, Tally
+from parareg.workflows.batch.reviewing import write_own_review
 from parareg.workflows.batch.runner import Runner
 from parareg.workflows.batch.table import Row
 from parareg.workflows.entry import entry_point
 from parareg.workflows.pair import Run as PairRun
 from parareg.workflows.sweep.one_run import perform
+from parareg.workflows.sweep.reviewing import listed_runs
 from parareg.workflows.sweep.study import MANIFEST, Run, Study
 from parareg.workflows.sweep.table import rows_of
 from parareg.workflows.watch import Watch
@@ -151,11 +154,25 @@ class Plan:
             listener.ended(self.runs[ended.index], ended, tally)
 
         _write_manifest(study, self.comm)
+        of_the_sweep = Notes(self.comm, quiet=not listener.warns)
         for message in release_warnings(study.begun_by, "sweep") * self.has_work_left:
-            Notes(self.comm, quiet=not listener.warns).warn(message)
+            of_the_sweep.warn(message)
         scratch = study.folder / f".runs-{self.runs[0].index}-{len(self.runs)}"
         with Runner(self.comm, scratch, self.ranks_per_pair, stop) as runner:
-            return runner.run(self.runs, work, tell)
+            outcomes = runner.run(self.runs, work, tell)
+        self._review(outcomes, of_the_sweep)
+        return outcomes
+
+    def _review(self, outcomes: list[Ended], notes: Notes) -> None:
+        """The tasks of an array would each draw all runs, so they only remove a stale page."""
+        study, comm, page = self.study, self.comm, self.study.folder / REVIEW
+        is_wanted = any(
+            not (r.options.get("no_report") or r.options.get("no_export")) for r in self.runs
+        )
+        if is_wanted and len(self.runs) == len(study.runs):
+            write_own_review(on_root(comm, lambda: listed_runs(study)), study.folder, notes, comm)
+        elif not all(each.value and each.value["reused"] for each in outcomes):
+            on_root(comm, lambda: remove_path(page) if is_review(page) else None)
 
 
 def _write_manifest(study: Study, comm: Comm) -> None:
