@@ -1,20 +1,16 @@
-"""A result's fields in its file, and those that a lean file leaves out. All collective."""
+"""A result's fields in its file. Everything here is collective."""
 
 import json
 from dataclasses import dataclass
-from math import prod
 from pathlib import Path
 
-from numpy.linalg import inv
+import numpy as np
 
-from parareg.analysis.composition import Link, followed_by, unmoved
-from parareg.analysis.inversion import Inverse, continued
-from parareg.analysis.mapping import Mapping
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile
 from parareg.io.placed import Placed
-from parareg.spectral.field import Layout
+from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Comm
 
 FIELDS = (
@@ -27,7 +23,7 @@ FIELDS = (
     "warped",
 )
 STAGES = "stages/"
-LEAN_FIELDS = ("displacement", "foreground")  # all that result.h5 holds under `--outputs`
+FOREGROUND_BITS = "foreground_bits"  # It stands for the foreground in a lean file.
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,8 @@ class StoredFields:
     def names(self, comm: Comm) -> frozenset[str]:
         """Those of the file's datasets."""
         with StoredFile(self.path, comm) as stored:
-            return stored.names()
+            names = stored.names()
+        return names | {"foreground"} if FOREGROUND_BITS in names else names
 
     def read(self, name: str, comm: Comm) -> Placed:
         """This rank's block of one field."""
@@ -51,6 +48,8 @@ class StoredFields:
                 raise InputError(
                     f"{self.path} has been replaced since it was loaded; load it again"
                 )
+            if name == "foreground" and FOREGROUND_BITS in stored.names():
+                return _unpacked(stored, self.fixed, comm)
             grid = self.moving if name == "inverse_displacement" else self.fixed
             if name in ("velocity", "deformation_gradient") or name.startswith(STAGES):
                 shape = stored.shape(name)[-self.fixed.ndim :]
@@ -58,16 +57,21 @@ class StoredFields:
             return Placed(stored.field(name, Layout.balanced(comm, grid.shape)), grid)
 
 
-def inverse_of(forward: Mapping, moving: Geometry) -> Placed:
-    """The inverse map's displacement on the moving grid, by Newton's method.
+def packed(mask: Placed) -> Placed:
+    """A field of 0 and 1 with eight cells of its last axis in each byte."""
+    slabs = mask.field.redistribute(Layout.slabs(mask.field.layout.comm, mask.geometry.shape))
+    layout = _of_bytes(slabs.layout)
+    bits = np.packbits(slabs.values, axis=-1).reshape(layout.local_shape)
+    return Placed(Field(layout, bits), mask.geometry)
 
-    The map has no more detail than the fixed grid holds. A moving grid of many more voxels
-    therefore interpolates the inverse from the fixed grid's image under the linear stage.
-    """
-    comm, fixed = forward.displacement.layout.comm, forward.geometry
-    link = Link(inv(forward.linear), lambda: Inverse(forward), lambda: continued(forward))
-    if prod(moving.shape) > 2 * prod(fixed.shape):
-        grid = Geometry(fixed.shape, forward.linear @ fixed.matrix)
-        coarse = followed_by(unmoved(comm, grid), [link])[0]
-        link = Link.known(coarse.linear, lambda: coarse, lambda: forward)
-    return Placed(followed_by(unmoved(comm, moving), [link])[0].displacement, moving)
+
+def _unpacked(stored: StoredFile, grid: Geometry, comm: Comm) -> Placed:
+    slabs = Layout.slabs(comm, grid.shape)
+    bits = stored.field(FOREGROUND_BITS, _of_bytes(slabs)).values
+    cells = np.unpackbits(bits, axis=-1)[..., : grid.shape[-1]].reshape(slabs.local_shape)
+    whole = Field(slabs, np.ascontiguousarray(cells))
+    return Placed(whole.redistribute(Layout.balanced(comm, grid.shape)), grid)
+
+
+def _of_bytes(slabs: Layout) -> Layout:
+    return Layout.slabs(slabs.comm, (*slabs.shape[:-1], -(-slabs.shape[-1] // 8)))

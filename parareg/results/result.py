@@ -20,9 +20,10 @@ from parareg.io.placed import Placed
 from parareg.prepare.pair import Pair
 from parareg.results import contents as names
 from parareg.results.exports import as_image, write_exports
-from parareg.results.fields import FIELDS, LEAN_FIELDS, STAGES, StoredFields, inverse_of
+from parareg.results.fields import FIELDS, STAGES, StoredFields
 from parareg.results.folder import Folder, claimed, guard_output, locate_result
 from parareg.results.guard import summary_inputs
+from parareg.results.lean import OF_THE_STAGES, from_stages, inverse_of, lean_fields
 from parareg.results.notebook import as_html, one_line
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
@@ -136,14 +137,15 @@ class Result:
     @property
     def stages(self) -> tuple[Placed, ...]:
         """This rank's block of each stage's velocity, in order. A stationary flow has one."""
-        stages = [name for name in self._field_names() if name.startswith(STAGES)]
-        return tuple(map(self.placed, stages or ["velocity"]))
+        return tuple(map(self.placed, self._stage_names() or ["velocity"]))
 
     def placed(self, name: str) -> Placed:
         """This rank's block of one of `FIELDS`. It is read or made anew each time."""
         if name in self._field_names():
             stored = self._fields
             return stored[name] if isinstance(stored, dict) else stored.read(name, self.comm)
+        if name in OF_THE_STAGES and (stages := self._stage_names()):
+            return from_stages(name, self.pair_map, stages, self.summary)
         if name == "inverse_displacement":
             return inverse_of(self.mapping(), self.moving)
         if name == "jacobian":
@@ -154,7 +156,9 @@ class Result:
         if name == "warped":
             moving = self._input("moving").on(self.moving)
             return Placed(warped_image(moving, self.mapping()), self.fixed)
-        raise InputError(f"this result has no /{name}, which a run with --outputs does not keep")
+        raise InputError(
+            f"this result has no /{name}; with --outputs it kept only its displacement"
+        )
 
     def image(self, name: str, kind: str | None = None) -> Any:
         """A whole field as an image with its geometry.
@@ -293,15 +297,15 @@ class Result:
 
     def write(self, folder: Folder, clock: Clock | None = None) -> None:
         """Replace the result in a folder that is held. The summary gets `clock`'s final times."""
-        options, kept = self.summary["options"], self._field_names()
+        options = self.summary["options"]
         self.summary.pop("files", None)
         grids = {"fixed": self.fixed.to_json(), "moving": self.moving.to_json()}
         texts = {"geometry": grids | {"stamp": _stamp(self.summary)}, "options": options}
         texts |= {"history": self.history, "summary": self.summary}
-        fields = {
-            name: self.placed(name)
-            for name in (kept if options.get("outputs") is None else LEAN_FIELDS)
-        }
+        if options.get("outputs") is None:
+            fields = {name: self.placed(name) for name in self._field_names()}
+        else:
+            fields = lean_fields(self.pair_map, self._stage_names(), self.summary)
         with folder.staging() as staged:
             write_store(staged.path / names.RESULT, fields, self.linear, texts, self.comm)
             self._export(staged.path, names.wanted_outputs(options))
@@ -341,6 +345,9 @@ class Result:
         stored = self._fields
         held = stored.keys() if isinstance(stored, dict) else stored.names(self.comm)
         return [n for n in FIELDS if n in held] + sorted(n for n in held if n.startswith(STAGES))
+
+    def _stage_names(self) -> list[str]:
+        return [name for name in self._field_names() if name.startswith(STAGES)]
 
     def _input(self, side: str, given: ImageLike | None = None) -> Image:
         if given is None and self.pair:

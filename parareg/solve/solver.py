@@ -185,6 +185,7 @@ def _solved(
         **asdict(progress.work),
         "repairs": progress.stage.repairs,
         "beta_search": [asdict(trial) for trial in progress.trials],
+        "domain": setup.pyramid.to_json()["domain"],
         "solve_shape": grid.shape,
         "stage_shape": last[-1].shape if last else grid.shape,
         "most_time_steps": max((row.time_steps for row in last), default=0),
