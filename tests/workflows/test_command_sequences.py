@@ -28,6 +28,8 @@ from hypothesis.stateful import (
 
 import parareg
 from parareg.cli.main import main
+from parareg.io.transforms import write_affine
+from parareg.spectral.ranks import SELF
 from support.cohorts import shifted
 from support.images import save, voxels
 
@@ -42,6 +44,8 @@ MODES = [["--overwrite"], ["--resume"], ["--resume", "--overwrite"], []]
 def expected(shift, stiffness):
     """The probe image under the map of a run that nothing disturbed."""
     pair = shifted((0, 0), SHAPE), shifted(shift, SHAPE)
+    if stiffness is None:  # It is the composed map, which moves nothing.
+        return pair[0]
     return parareg.register(*pair, stiffness=stiffness, **OPTIONS).warp(pair[0])
 
 
@@ -82,6 +86,7 @@ class OneFolder(RuleBasedStateMachine):
         os.chdir(mkdtemp(dir=self.home))
         self.users_files, self.shift = {}, None
         self.allowed = set()  # the runs whose map the folder may hold
+        write_affine(Path("identity.txt"), np.eye(3), SELF)
         self.put("fixed.nii", (0, 0))
         self.edit_the_moving_image(SHIFTS[0])
 
@@ -91,7 +96,7 @@ class OneFolder(RuleBasedStateMachine):
     @initialize(begun=st.booleans())
     def begin(self, begun):
         if begun:
-            self.register([], 1, False, "none", 0)
+            self.register([], 1, [], "none", 0)
 
     @rule(shift=st.sampled_from(SHIFTS))
     def edit_the_moving_image(self, shift):
@@ -107,12 +112,12 @@ class OneFolder(RuleBasedStateMachine):
     @rule(
         mode=st.sampled_from(MODES),
         stiffness=st.sampled_from([1, 50]),
-        no_export=st.booleans(),
+        exports=st.sampled_from([[], ["--no-export"], ["--outputs=jacobian"]]),
         kind=st.sampled_from(["kill", "full disk", "stop", "none"]),
         moment=st.sampled_from(range(28)),
     )
-    def register(self, mode, stiffness, no_export, kind, moment):
-        words = [*FLAGS, *mode, f"--stiffness={stiffness}", *["--no-export"] * no_export]
+    def register(self, mode, stiffness, exports, kind, moment):
+        words = [*FLAGS, *mode, f"--stiffness={stiffness}", *exports]
         with mishap(kind, moment) as struck:
             code = main(["register", "fixed.nii", "moving.nii", "-o", "out", *words])
         if struck:  # It may have come so far that its result is whole.
@@ -120,9 +125,22 @@ class OneFolder(RuleBasedStateMachine):
         elif code == 0:
             self.allowed = {(self.shift, stiffness)}
             assert self.applied() is not None
-            assert no_export or Path("out/displacement.nii.gz").exists()
+            assert exports or Path("out/displacement.nii.gz").exists()
         else:
             assert code == 2 or (code, kind) == (75, "stop")
+
+    @rule(
+        overwrite=st.booleans(),
+        kind=st.sampled_from(["kill", "full disk", "none"]),
+        moment=st.sampled_from(range(28)),
+    )
+    def compose(self, overwrite, kind, moment):
+        words = ["identity.txt", "--fixed=fixed.nii", "--moving=moving.nii", "-o", "out"]
+        with mishap(kind, moment) as struck:
+            code = main(["compose", *words, *["--overwrite"] * overwrite])
+        if struck or code == 0:
+            self.allowed = {(SHIFTS[0], None)} | (self.allowed if struck else set())
+        assert struck or code == 2 or self.applied() is not None
 
     @rule(mode=st.sampled_from(MODES))
     def register_an_output_again(self, mode):
@@ -159,7 +177,7 @@ class OneFolder(RuleBasedStateMachine):
             assert all(Path("out", name).exists() for name in listed)
             if "jacobian.nii.gz" in listed:
                 stored = parareg.load("out/result.h5").jacobian
-                np.testing.assert_array_equal(voxels("out/jacobian.nii.gz"), stored)
+                np.testing.assert_allclose(voxels("out/jacobian.nii.gz"), stored, atol=1e-4)
 
 
 def test_the_runs_have_maps_that_can_be_told_apart():

@@ -3,7 +3,7 @@
 MOST_WARNINGS = 12  # those that name an image would otherwise come once for each
 MOST_REPORTS = 20  # of doubted images; a report takes longer than a small solve
 
-DOWNSAMPLED_POINTS = 8192  # on which frames are compared, to find the most typical
+DOWNSAMPLED_POINTS = 8192  # on which frames are compared, to find the most typical one
 RUN_OF_FRAMES = 12  # that start from one another. Longer runs leave more groups of ranks idle
 # On each level, after a neighbour's map. Leaving the coarse levels out would save no more, and
 # would let smooth errors pass from frame to frame.
