@@ -15,6 +15,7 @@ import parareg
 from support.data import require_data
 
 WORLD = MPI.COMM_WORLD
+os.environ["NIPYPE_NO_ET"] = "1"  # Otherwise nipype asks a server for its newest version.
 
 settings.register_profile(
     "seeded",
@@ -27,7 +28,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 # Hypothesis draws constants from the modules that are loaded, so all ranks must load the same.
 for module in pkgutil.walk_packages(parareg.__path__, "parareg."):
-    if module.name != "parareg.__main__":
+    if module.name not in ("parareg.__main__", "parareg.nipype"):
         import_module(module.name)
 
 
