@@ -34,12 +34,12 @@ def effort(comm: Comm, points: int, dtype: np.dtype[np.floating]) -> Iterator[st
     if comm.rank == 0:
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            handle, draft = mkstemp(dir=path.parent, suffix=".part")
+            handle, temporary = mkstemp(dir=path.parent, suffix=".part")
             os.close(handle)
             library.import_wisdom(os.fsencode(path))  # keep what another job has added since
-            if library.export_wisdom(os.fsencode(draft)):
-                Path(draft).replace(path)  # atomic, so no job ever reads half a file
-            Path(draft).unlink(missing_ok=True)
+            if library.export_wisdom(os.fsencode(temporary)):
+                Path(temporary).replace(path)  # atomic, so no job ever reads half a file
+            Path(temporary).unlink(missing_ok=True)
 
 
 def _cache_folder() -> Path:

@@ -1,4 +1,4 @@
-"""The docs' commands run, their links lead somewhere, and they name every option."""
+"""The docs' commands run, their links lead somewhere, and they give every option."""
 
 import re
 import shlex
@@ -11,6 +11,7 @@ import pytest
 import parareg
 from parareg.io.transforms import write_affine
 from parareg.settings.catalogue import flag
+from parareg.settings.request import Request
 from support.commands import command
 from support.data import ROOT
 from support.images import save, save_pair, small_pair
@@ -55,3 +56,58 @@ def test_the_reference_names_every_option():
     assert [
         each.name for each in fields(parareg.Options) if f"`{flag(each.name)}" not in text
     ] == []
+
+
+def stated_defaults(header):
+    """From the table under a header: each option's name, and a cell for each column."""
+    table = (ROOT / "docs/options.md").read_text("utf-8").split(header)[1].split("\n\n")[0]
+    rows = re.findall(r"^\| `--([a-z-]+)` \| (.*) \|$", table, re.MULTILINE)
+    return {name.replace("-", "_"): cells.split(" | ") for name, cells in rows}
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "fewest"),
+    [
+        (
+            "| | `default`, 3D | `default`, 2D | `paper` |",
+            [(3, {}), (2, {}), (2, {"preset": "paper"})],
+            41,
+        ),
+        ("| | 3D | 2D |", [(3, {"flow": "stationary"}), (2, {"flow": "stationary"})], 8),
+    ],
+    ids=["presets", "stationary"],
+)
+def test_the_reference_gives_the_defaults_that_a_run_takes(header, columns, fewest):
+    stated, taken = {}, {}
+    for column, (ndim, given) in enumerate(columns):
+        options, request = parareg.Options.resolve(ndim, **given), Request.of(given)
+        for name, cells in stated_defaults(header).items():
+            if " " not in (cell := cells[column]):  # The other cells are sentences.
+                stated[name, column] = cell.strip("`") if "`" in cell else float(cell)
+                taken[name, column] = request[name] if name == "metric" else getattr(options, name)
+                if name == "resolution":
+                    taken[name, column] = request.preset(ndim).resolution
+    assert len(stated) >= fewest
+    assert stated == taken
+
+
+def test_links_lead_to_headings():
+    broken = []
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#(.+?)\)", page.read_text("utf-8")):
+            text = (page.parent / target if target else page).read_text("utf-8")
+            titles = re.findall(r"^#+ (.*)$", text.lower(), re.MULTILINE)
+            if anchor not in {re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in titles}:
+                broken.append((page.name, target, anchor))
+    assert broken == []
+
+
+def test_the_architecture_names_only_files_and_classes_that_exist():
+    code = "".join(path.read_text("utf-8") for path in ROOT.glob("parareg/**/*.py"))
+    named = re.findall(r"`(.+?)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    files = [each for each in named if each.endswith(".py")]
+    words = [each for each in named if re.fullmatch(r"[\w.]+", each) and each not in files]
+    assert len(files) > 10 < len(words)
+    sources = [path for top in ("parareg", "tools") for path in (ROOT / top).rglob("*.py")]
+    assert [each for each in files if not any(path.match(each) for path in sources)] == []
+    assert [w for w in words if not re.search(rf"\b{w.split('.')[-1]}\b", code)] == []

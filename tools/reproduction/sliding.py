@@ -14,7 +14,7 @@ REFERENCE_SHEAR = {0.5: 0.83, 1: 1.08, 3: 2.06, 5: 3.13}  # at 256², by an inde
 
 
 def solve(pair: DemoPair, nu: float, **options: int) -> parareg.Result:
-    """Register a sliding pair under a flow-law exponent, with no wall, as the paper does."""
+    """Register a sliding pair under a flow-law exponent, with no barrier, as the paper does."""
     settings = pair.options | {"nu": nu, "strain_limit": 0} | options
     return parareg.register(pair.fixed, pair.moving, **settings)
 
