@@ -125,7 +125,7 @@ def test_unlike_images_get_a_stiffer_map():
 
 
 def test_giving_the_default_weight_changes_nothing():
-    images = [textured(96, seed, grain=1.0) for seed in (0, 1)]
+    images = [textured(160, seed, grain=1.0) for seed in (0, 1)]
     options = {"align": "none", "metric": "lncc"}
     plain = parareg.register(*images, **options)
     given = parareg.register(*images, **options, beta_v=plain.summary["options"]["beta_v"])
