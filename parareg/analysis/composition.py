@@ -67,18 +67,18 @@ def followed_by(first: Mapping, links: Sequence[Link]) -> tuple[Mapping, int]:
     """One map on `first`'s grid, and the number of voxels at which a field had no inverse."""
     missed = 0
     for link in links:
-        carry = link.forward()
-        first = _then(first, carry, link.linear)
-        missed += carry.missed if isinstance(carry, Inverse) else 0
+        move = link.forward()
+        first = _then(first, move, link.linear)
+        missed += move.missed if isinstance(move, Inverse) else 0
     return first, int(ranks.total(first.displacement.layout.comm, missed))
 
 
-def _then(first: Mapping, carry: PointMap, linear: Array) -> Mapping:
+def _then(first: Mapping, move: PointMap, linear: Array) -> Mapping:
     layout, geometry = first.displacement.layout, first.geometry
 
     def at(rows: slice) -> Array:
         points = lattice(layout, geometry.matrix, rows)
-        return np.asarray(carry(points + first.displacement.values[:, rows]) - points)
+        return np.asarray(move(points + first.displacement.values[:, rows]) - points)
 
     displacement = tabulate(layout, at, np.float32, (geometry.ndim,))
     return Mapping(displacement, geometry, linear @ first.linear)

@@ -21,14 +21,14 @@ def continued(mapping: Mapping) -> Callable[[Array], Array]:
 
     ITK holds the displacement still for half a voxel first, which would fold a turned map there.
     """
-    carry, grid = mapping.point_map(), mapping.geometry
+    move, grid = mapping.point_map(), mapping.geometry
     to_index, last = np.linalg.inv(grid.matrix), np.c_[list(grid.shape)] - 1
     stretch = (mapping.linear - np.eye(grid.ndim + 1))[:-1, :-1] @ grid.matrix[:-1, :-1]
 
     def at(points: Array) -> Array:
         indices = transform(to_index, points.reshape(len(points), -1))
         held = np.clip(indices - np.clip(indices, 0, last), -0.5, 0.5)
-        return np.asarray(carry(points) + (stretch @ held).reshape(points.shape))
+        return np.asarray(move(points) + (stretch @ held).reshape(points.shape))
 
     return at
 

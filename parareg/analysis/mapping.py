@@ -53,13 +53,13 @@ class Mapping:
             :-1, :-1
         ]
 
-        def carry(points: Array) -> Array:
+        def move(points: Array) -> Array:
             listed = points.reshape(len(points), -1)
             indices = transform(to_index, listed)
             beyond = indices - np.clip(indices, -0.5, last)
             return np.asarray(listed + sample(indices) + stretch @ beyond).reshape(points.shape)
 
-        return carry
+        return move
 
     def pull(
         self,
@@ -77,11 +77,11 @@ class Mapping:
         own_grid = target.same_grid(self.geometry)
         comm = self.displacement.layout.comm
         layout = self.displacement.layout if own_grid else Layout.balanced(comm, target.shape)
-        carry, to_index = None if own_grid else self.point_map(), inv(source.matrix)
+        move, to_index = None if own_grid else self.point_map(), inv(source.matrix)
 
         def indices(rows: slice) -> Array:
-            if carry:
-                return transform(to_index, carry(lattice(layout, target.matrix, rows)))
+            if move:
+                return transform(to_index, move(lattice(layout, target.matrix, rows)))
             step = to_index[:-1, :-1], self.displacement.values[:, rows]
             return lattice(layout, to_index @ target.matrix, rows, step)
 

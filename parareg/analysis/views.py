@@ -26,7 +26,7 @@ class View:
     moving: Array
     warped: Array
     volume_change: Array  # the Jacobian of the whole map, less the sign of a reflection
-    origins: Array  # (2, ...) millimetres down and across, from which each pixel was carried
+    origins: Array  # (2, ...) millimetres down and across, from which each pixel was warped
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from parareg.spectral.ranks import Comm
 
 COMMANDS = {
-    "register": "find the map that carries one image onto another",
+    "register": "find the map that warps one image onto another",
     "apply": "warp images, labels or points through a result",
     "evaluate": "measure how well labels or landmarks meet, and the map's regularity",
     "compose": "chain results and transforms into one result",

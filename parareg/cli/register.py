@@ -1,4 +1,4 @@
-"""Find the smooth, invertible map that carries MOVING onto FIXED.
+"""Find the smooth, invertible map that warps MOVING onto FIXED.
 
 Images may be NIfTI, DICOM, TIFF, OME-Zarr, MGZ, NRRD, MetaImage, PNG, JPEG, .npy or
 file.h5:/dataset; 'parareg info' shows how one is read. They need not share a grid, nor be aligned.

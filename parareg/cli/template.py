@@ -1,7 +1,7 @@
 """Build the mean shape and appearance of a cohort, and register each subject to it.
 
-The subjects need not share a grid or a pose. DIR gets the template, subjects.csv, rounds.png, and
-a result for each subject in 0000, 0001 and so on.
+The subjects need not share a grid or a position. DIR gets the template, subjects.csv, rounds.png,
+and a result for each subject in 0000, 0001 and so on.
 """
 
 import argparse

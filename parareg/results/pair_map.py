@@ -22,7 +22,7 @@ class PairMap:
     placed: Callable[[str], Placed]
 
     def mapping(self, *, inverse: bool = False) -> Mapping:
-        """The map from fixed to moving points, which pulls images the other way; or its inverse."""
+        """The map from fixed to moving points, which warps images the other way; or its inverse."""
         if inverse:
             return Mapping(*self.placed("inverse_displacement"), np.linalg.inv(self.linear))
         return Mapping(*self.placed("displacement"), self.linear)

@@ -90,7 +90,7 @@ def _through(
 ) -> tuple[Array, Array]:
     """`matrices` lead into the world, and out of it."""
     comm, home = pair_map.comm, pair_map.fixed if inverse else pair_map.moving
-    # A point goes the opposite way to the map that pulls its image.
+    # A point goes the opposite way to the map that warps its image.
     move = pair_map.mapping(inverse=not inverse).point_map()
     moved, outside = np.empty(points.shape), np.empty(len(points), bool)
     for start in range(0, comm.bcast(len(points)), POINTS_PER_MESSAGE):

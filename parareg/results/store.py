@@ -38,7 +38,10 @@ def require_format(stored: StoredFile, path: Path) -> None:
     """Refuse a file that this version cannot be sure to read rightly."""
     version = stored.attributes().get("format_version")
     if version is None:
-        raise InputError(f"{path} has no format version, so parareg did not write it")
+        raise InputError(
+            f"{path} has no format version, so parareg did not write it; if it is another "
+            "tool's transform, make a result of it with parareg compose"
+        )
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that "

@@ -208,6 +208,10 @@ def test_a_sound_file_in_the_wrong_place_is_not_called_damaged(comm):
             with pytest.raises(InputError, match=r"^(?!.*damaged).*parareg compose"):
                 opening(name)
     nitransforms.LinearTransformsMapping([MATRIX] * 2).to_filename("a.x5")
+    sitk.WriteTransform(sitk.AffineTransform(3), "Composite.h5")
+    for name in ("a.x5", "Composite.h5"):
+        with pytest.raises(InputError, match=r"^(?!.*damaged).*parareg compose"):
+            parareg.load(name)
     with pytest.raises(InputError, match="X5 transform with matrices of the shape"):
         read_transform("a.x5", 3, comm)
 
