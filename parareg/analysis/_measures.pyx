@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Measures of a map's gradient, by central differences. A plane is a space with one axis at rest."""
+"""Measures of a map's gradient, by differences. A plane is a space with one axis at rest."""
 
 from cython cimport floating
 from libc.math cimport atanh, sqrt
@@ -188,3 +188,62 @@ def measure(Measure kind, const floating[:, :, :, :] padded, steps, left, right,
                     j = 4 if i == 3 and not deep else i  # a plane has no third stretch
                     _deliver(found[j], count, &out[i, at])
                 at += count
+
+
+cdef vectorised _corners(
+    const floating* first, const Py_ssize_t* strides, Py_ssize_t count, Py_ssize_t ndim,
+    Matrix axes, double scale, floating* out,
+) noexcept nogil:
+    """For a run of cells. `strides` are those of the components, and then of the axes."""
+    cdef Run[3][4][3] edges  # by their axis, their place among the four, and their component
+    cdef Run least
+    cdef const double* steps = <const double*>&axes
+    cdef const floating* start
+    cdef Py_ssize_t axis, place, i, n, a, b, c
+    for axis in range(3):
+        for place in range(1 << (ndim - 1)):
+            for i in range(3):
+                if axis < ndim and i < ndim:
+                    start = first + i * strides[0] + (place & 1) * strides[1 + (axis + 1) % ndim]
+                    start += (place >> 1) * strides[1 + (axis + 2) % ndim]
+                    for n in range(count):
+                        edges[axis][place][i][n] = (
+                            steps[3 * i + axis] + <double>start[n + strides[1 + axis]] - start[n]
+                        )
+                else:
+                    for n in range(count):
+                        edges[axis][place][i][n] = axis == i
+    for place in range(1 << ndim):
+        a, b, c = place & 1, place >> 1 & 1, place >> 2
+        if ndim == 3:
+            a, b, c = b + 2 * c, c + 2 * a, a + 2 * b
+        else:
+            a, b = b, a
+        for n in range(count):
+            least[n] = min(least[n] if place else 1e30, scale * _determinant(Matrix(
+                Vector(edges[0][a][0][n], edges[0][a][1][n], edges[0][a][2][n]),
+                Vector(edges[1][b][0][n], edges[1][b][1][n], edges[1][b][2][n]),
+                Vector(edges[2][c][0][n], edges[2][c][1][n], edges[2][c][2][n]),
+            )))
+    for n in range(count):
+        out[n] = least[n]
+
+
+def least_corners(const floating[:, :, :, :] padded, axes, double scale, floating[:, :, ::1] out):
+    """Store for each cell the least determinant of the three edges at a corner, times `scale`.
+
+    `padded` is the displacement at the cells' corners, in contiguous lines; in 2D it has one page.
+    `axes` has the undeformed edges as its columns.
+    """
+    cdef Py_ssize_t ndim = padded.shape[0], page, line, first, i
+    cdef Py_ssize_t[4] strides = [padded.strides[0] // <Py_ssize_t>sizeof(floating), 0, 0, 0]
+    cdef Matrix embedded = _embedded(axes)
+    for i in range(ndim):
+        strides[1 + i] = padded.strides[4 - ndim + i] // <Py_ssize_t>sizeof(floating)
+    for page in range(out.shape[0]):
+        for line in range(out.shape[1]):
+            for first from 0 <= first < out.shape[2] by RUN:
+                _corners(
+                    &padded[0, page, line, first], strides, min(<Py_ssize_t>RUN, out.shape[2] - first),
+                    ndim, embedded, scale, &out[page, line, first],
+                )

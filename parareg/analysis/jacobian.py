@@ -1,7 +1,11 @@
-"""The Jacobian of an exported field by central differences, which is what users measure."""
+"""The Jacobian of an exported field as users measure it: by central differences, and at corners.
+
+Central differences skip the voxel itself. ITK interpolates a field linearly, and that map folds
+where the edges that meet at some corner of a cell have a determinant of 0 or less.
+"""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import inv
@@ -59,6 +63,31 @@ def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
     )
 
 
+def least_corners(mapping: Mapping) -> Field:
+    """Each cell's least determinant at a corner, less the linear stage's. Collective.
+
+    A cell is stored at its first voxel. The last voxels along each axis have no cell, and get 1.
+    """
+    layout, axes = mapping.displacement.layout, mapping.geometry.matrix[:-1, :-1]
+    spans = zip(layout.box, layout.shape, strict=True)
+    corners = [np.arange(side.start, min(side.stop + 1, size)) for side, size in spans]
+    padded = mapping.displacement.fetch(corners)
+    least = np.ones(layout.local_shape, padded.dtype)
+    cells = np.empty([max(len(each) - 1, 0) for each in corners], padded.dtype)
+    if cells.size:
+        scale, flat = 1 / np.linalg.det(axes) / np.linalg.det(mapping.linear), len(axes) == 2
+        _measures.least_corners(
+            padded[:, None] if flat else padded, axes, scale, cells[None] if flat else cells
+        )
+        least[tuple(map(slice, cells.shape))] = cells
+    return Field(layout, least)
+
+
+def count_folded(corners: Field) -> int:
+    """The cells of `least_corners` that are turned inside out. Collective."""
+    return int(reduce(corners.layout.comm, np.count_nonzero(~(corners.values > 0))))
+
+
 def by_differences(
     displacement: Field, kind: _measures.Measure, left: Array, right: Array
 ) -> Iterator[tuple[slice, Array]]:
@@ -96,3 +125,9 @@ class _Tally:
         low, high = reduce(comm, [-self._low, self._high], MAX)
         summed, count = reduce(comm, [self._sum, self._count])
         return Spread(-float(low), float(summed / max(count, 1)), float(high))
+
+
+def folds_in(jacobian: dict[str, Any]) -> int:
+    """The folds by the strictest count that a summary's `jacobian` has."""
+    corners = jacobian.get("corner_folds", 0) + jacobian.get("inverse_corner_folds", 0)
+    return int(max(corners, jacobian["folds"]))

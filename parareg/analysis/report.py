@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parareg.analysis.canvas import INK, LARGE, NORMAL, SMALL, Box, Canvas, wrapped
+from parareg.analysis.jacobian import folds_in
 from parareg.analysis.mosaic import COLOURS, FIXED_MASK, MOVING_MASK, Slice
 from parareg.analysis.panels import WIDEST, Panels, fitted, layers, volume_colours
 from parareg.analysis.views import View
@@ -99,7 +100,7 @@ def facts_of(summary: dict[str, Any], growth: float, measure: str) -> list[str]:
     low, high = sorted(jacobian[end] * (-1 if mirrored else 1) for end in ("min", "max"))
     figures = (
         f"Jacobian {low:.3g} to {high:.3g}, linear stage included{' and mirrored' * mirrored}, "
-        f"{jacobian['folds'] or 'no'} folds; {summary['iterations']} iterations"
+        f"{folds_in(jacobian) or 'no'} folds; {summary['iterations']} iterations"
     )
     if match:
         figures += f"; match {match['before']:.2f} before and {match['after']:.2f} after"

@@ -8,6 +8,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from parareg.analysis.jacobian import folds_in
 from parareg.cli.output import show
 from parareg.io.images.parts import described, is_averaged
 from parareg.io.source import sized
@@ -90,7 +91,7 @@ def _result(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Ending", f"{found['stop_reason']} after {found['iterations']} iterations"
     if match := found.get("match"):
         yield "Match", f"{match['before']:.3f} before, {match['after']:.3f} after"
-    yield "Jacobian", f"{jacobian['min']:.3g} to {jacobian['max']:.3g}, {jacobian['folds']} folds"
+    yield "Jacobian", f"{jacobian['min']:.3g} to {jacobian['max']:.3g}, {folds_in(jacobian)} folds"
     doubts = [*filter(None, [found.get("shortfall")]), *found.get("doubts", ())]
     yield from (("Doubt", message) for message in doubts)
     yield from (("Warning", message) for message in found.get("warnings", ()))

@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from parareg.analysis.jacobian import folds_in
 from parareg.cli.output import show
-from parareg.settings.metrics import is_multimodal
+from parareg.settings.metrics import shows_two_contrasts
 from parareg.solve.state import Iteration
 
 if TYPE_CHECKING:
@@ -72,13 +73,13 @@ def closing_lines(summary: dict[str, Any], folder: Path, *, reused: bool = False
     ]
     if reused:
         lines.insert(0, "This run was already finished, so nothing was solved. It went as follows.")
-    if summary["iterations"] and not is_multimodal(summary["options"]["metric"]):
+    if summary["iterations"] and not shows_two_contrasts(summary):
         lines.append(f"Mismatch: {summary['residual_rel']:.1%} of that before deforming.")
     elif summary["iterations"]:
         lines.append(f"Objective: {summary['objective_rel']:.1%} of that before deforming.")
     lines.append(
         f"Jacobian: {jacobian['min']:.3g} to {jacobian['max']:.3g}, "
-        f"{jacobian['folds'] or 'no'} folds. "
+        f"{folds_in(jacobian) or 'no'} folds. "
         + ("The map reflects." if jacobian["max"] < 0 else "Above 1, the moving image is larger.")
     )
     if stiffness := summary["iterations"] and summary.get("chosen_stiffness"):

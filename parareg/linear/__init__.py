@@ -1,1 +1,1 @@
-"""The linear stage: a search over starts, the rigid or affine fit, and likeness."""
+"""The linear stage: the search for an initial transform, its precise fit, and its assessment."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.linear.fits import Fits
-from parareg.linear.joint import JointFits
+from parareg.linear.downsampled import DownsampledPair
+from parareg.linear.fit import refined
 from parareg.linear.landmarks import Landmarks
-from parareg.linear.miniature import Miniature
-from parareg.linear.motions import reflects
-from parareg.linear.search import LAST_LEVEL, Search
+from parareg.linear.search import Found, Search
+from parareg.linear.similarity import Similarity
 from parareg.linear.sizes import require_like_units, voxel_sizes
+from parareg.linear.stripping import stripped_side, within_stripped
 from parareg.prepare.reading import Prepared
 from parareg.settings.request import Request
 from parareg.settings.tuning import linear as tuning
@@ -24,11 +24,11 @@ class Aligned:
 
     prepared: Prepared
     linear: Array
-    fits: Fits
+    downsampled: DownsampledPair  # the main pair
     landmarks: Landmarks | None = None
-    second: Array | None = None  # quite another pose, which fits about as well
+    found: Found | None = None  # if there was a search
     seems_mirrored: bool = False  # a reflection fits clearly better, but was not allowed
-    unproven_score: float | None = None  # the best pose's, if it stood out from no others
+    stripped: str | None = None  # `fixed` or `moving`, if only that image shows an organ alone
 
 
 def align(
@@ -38,23 +38,29 @@ def align(
 
     The same inputs give the same findings, so a resumed run repeats this to have them again.
     """
-    fixed, moving, inputs = prepared.fixed, prepared.moving, prepared.fingerprints
-    fits = Fits(Miniature.of(fixed), Miniature.of(moving))
-    given = Aligned(prepared, np.eye(fits.ndim + 1) if start is None else start, fits, landmarks)
+    main, inputs = DownsampledPair.of(prepared.pairs[0]), prepared.fingerprints
+    linear = np.eye(main.fixed.ndim + 1) if start is None else start
+    given, model = Aligned(prepared, linear, main, landmarks), request["align"]
     roles = [role.removeprefix("fixed") for role in inputs if role.startswith("fixed image")]
     identical = start is None and not landmarks
     identical &= all(inputs[f"fixed{role}"] == inputs[f"moving{role}"] for role in roles)
-    if request["align"] == "none" or request["initial_velocity"] or identical:
+    if model == "none" or request["initial_velocity"] or identical:
         return given
-    if further := prepared.pairs[1:]:
-        given = replace(given, fits=JointFits(fits, further))
+    similarity = Similarity([main, *map(DownsampledPair.of, prepared.pairs[1:])])
     if start is not None:
-        aligned = replace(given, linear=given.fits.refined(start, request["align"]))
+        aligned = replace(given, linear=refined(similarity, start, model))
     elif landmarks:
-        aligned = _guided(given, landmarks, request)
+        aligned = _guided(given, similarity, landmarks, request)
     else:
-        aligned = _searched(given, request)
-    return replace(aligned, linear=prepared.pair.comm.bcast(aligned.linear), fits=fits)
+        found = Search(similarity, model, prepared.pair.comm).run(mirror=request["mirror"])
+        require_like_units(main, found, prepared.pair)
+        linear = refined(similarity, found.affine, model, first_level=similarity.levels - 1)
+        aligned = replace(given, linear=linear, found=found, seems_mirrored=found.seems_mirrored)
+    linear = prepared.pair.comm.bcast(aligned.linear)
+    side = prepared.pair.comm.bcast(stripped_side(main, linear)) if model == "affine" else None
+    if side:
+        prepared = within_stripped(prepared, main, linear, side)
+    return replace(aligned, prepared=prepared, linear=linear, stripped=side)
 
 
 def no_overlap(aligned: Aligned) -> InputError:
@@ -70,25 +76,14 @@ def no_overlap(aligned: Aligned) -> InputError:
     )
 
 
-def _guided(given: Aligned, landmarks: Landmarks, request: Request) -> Aligned:
-    """The landmarks' own pose, which the images may improve but not overrule."""
-    model, fits = request["align"], given.fits
+def _guided(
+    given: Aligned, similarity: Similarity, landmarks: Landmarks, request: Request
+) -> Aligned:
+    """The landmarks' own transform, which the images may improve but not overrule."""
+    model = request["align"]
     mirrored = landmarks.are_mirrored(model)
-    start = landmarks.pose(model, reflecting=mirrored and request["mirror"])
-    refined = fits.refined(start, model, first_level=1)
-    slack = tuning.LANDMARK_SLACK * landmarks.error(start) + fits.tiles(1, LAST_LEVEL).cell
-    linear = refined if landmarks.error(refined) < slack else start
+    start = landmarks.affine(model, reflecting=mirrored and request["mirror"])
+    fitted = refined(similarity, start, model, first_level=1)
+    slack = tuning.LANDMARK_SLACK * landmarks.error(start) + similarity.cell(2)
+    linear = fitted if landmarks.error(fitted) < slack else start
     return replace(given, linear=linear, seems_mirrored=mirrored and not request["mirror"])
-
-
-def _searched(given: Aligned, request: Request) -> Aligned:
-    fits, pair, model = given.fits, given.prepared.pair, request["align"]
-    found = Search(fits, model, pair.comm).run(mirror=request["mirror"])
-    require_like_units(fits, found, pair)
-    linear = fits.refined(found.best.pose, model, LAST_LEVEL)
-    second = found.second.pose if found.second else None
-    mirrored = found.mirrored is not None and not reflects(linear)
-    unproven = None if found.is_sure else found.best.score
-    return replace(
-        given, linear=linear, second=second, seems_mirrored=mirrored, unproven_score=unproven
-    )

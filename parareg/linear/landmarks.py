@@ -11,7 +11,7 @@ from numpy.linalg import inv
 from parareg.analysis.points import transform
 from parareg.errors import InputError
 from parareg.io.images import Image
-from parareg.linear.motions import carrying
+from parareg.linear.motions import taking
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.settings.request import Request
@@ -62,16 +62,16 @@ class Landmarks:
         """A digest of the points."""
         return hashlib.sha256(np.array([self.fixed, self.moving]).tobytes()).hexdigest()[:16]
 
-    def errors(self, pose: Array) -> Array:
-        """How far a pose leaves each fixed point from its partner."""
-        return np.asarray(np.linalg.norm(transform(pose, self.fixed) - self.moving, axis=0))
+    def errors(self, affine: Array) -> Array:
+        """How far a transform leaves each fixed point from its partner."""
+        return np.asarray(np.linalg.norm(transform(affine, self.fixed) - self.moving, axis=0))
 
-    def error(self, pose: Array) -> float:
+    def error(self, affine: Array) -> float:
         """The root mean square of `errors`."""
-        return float(np.sqrt(np.mean(self.errors(pose) ** 2)))
+        return float(np.sqrt(np.mean(self.errors(affine) ** 2)))
 
-    def pose(self, model: str, *, reflecting: bool = False) -> Array:
-        """The least-squares pose of that hand. Few or flat points fix no shear, and get none."""
+    def affine(self, model: str, *, reflecting: bool = False) -> Array:
+        """The least-squares transform of one handedness; with no shear for few or flat points."""
         centres = self.fixed.mean(axis=1), self.moving.mean(axis=1)
         source, target = self.fixed - centres[0][:, None], self.moving - centres[1][:, None]
         ndim, count = source.shape
@@ -85,23 +85,23 @@ class Landmarks:
             stretches = np.linalg.svd(part, compute_uv=False)
             flattens = stretches[-1] < tuning.FLAT_POINTS * stretches[0]
             if (np.linalg.det(part) < 0) == reflecting and not flattens:
-                return carrying(part, *centres)
+                return taking(part, *centres)
         left, _, right = np.linalg.svd(target @ source.T)
         left[:, -1] *= 1 if (np.linalg.det(left @ right) < 0) == reflecting else -1
         size = 1 if model == "rigid" else np.sqrt(np.sum(target**2) / np.sum(source**2))
-        return carrying(size * left @ right, *centres)
+        return taking(size * left @ right, *centres)
 
     def are_mirrored(self, model: str) -> bool:
-        """Whether a reflection fits them far better than any turn. Flat points cannot tell."""
+        """Whether a reflection fits them far better than any rotation. Flat points cannot tell."""
         spreads = np.linalg.svd(self.fixed.T - self.fixed.mean(axis=1), compute_uv=False)
-        own, mirrored = (self.error(self.pose(model, reflecting=hand)) for hand in (False, True))
+        own, mirrored = (self.error(self.affine(model, reflecting=each)) for each in (False, True))
         return bool(spreads[-1] > tuning.FLAT_POINTS * spreads[0] and 2 * mirrored < own)
 
     def _without(self, pairs: list[int]) -> "Landmarks":
         return Landmarks(np.delete(self.fixed, pairs, 1), np.delete(self.moving, pairs, 1))
 
-    def _free_pose(self) -> Array:
-        return self.pose("affine", reflecting=self.are_mirrored("affine"))
+    def _free_affine(self) -> Array:
+        return self.affine("affine", reflecting=self.are_mirrored("affine"))
 
     def _contradicting(self, least: float) -> list[int]:
         """Set the worst pairs aside one by one, and see which of them the rest disown."""
@@ -110,16 +110,20 @@ class Landmarks:
 
         def error_without(pair: int) -> float:
             rest = self._without([*aside, pair])
-            return rest.error(rest._free_pose()) if _fix_a_pose(rest.fixed, rest.moving) else np.inf
+            return (
+                rest.error(rest._free_affine())
+                if _fix_a_transform(rest.fixed, rest.moving)
+                else np.inf
+            )
 
         for _ in range(min(count // 4 or 1, count - ndim - 1, 2 * tuning.SUSPECTS)):
-            errors = self.errors(self._without(aside)._free_pose())
+            errors = self.errors(self._without(aside)._free_affine())
             suspects = [int(i) for i in np.argsort(-errors) if i not in aside][: tuning.SUSPECTS]
             aside.append(min(suspects, key=error_without))
         rest = self._without(aside)
-        pose = rest._free_pose()
-        limit = max(tuning.CONTRADICTION * rest.error(pose), least)
-        return sorted(i for i in aside if self.errors(pose)[i] > limit)
+        affine = rest._free_affine()
+        limit = max(tuning.CONTRADICTION * rest.error(affine), least)
+        return sorted(i for i in aside if self.errors(affine)[i] > limit)
 
 
 def _checked(sources: dict[str, Any], image: Image, side: str, name: str) -> Array:
@@ -145,13 +149,13 @@ def _checked(sources: dict[str, Any], image: Image, side: str, name: str) -> Arr
             f"{image.name}, read as {convention}; check that they belong to that image, "
             "and their units and axes"
         )
-    if not _fix_a_pose(points):
+    if not _fix_a_transform(points):
         where = "at one place" if geometry.ndim == 2 else "on one line"
         raise InputError(f"the points of {name} all lie {where}; spread them over the image")
     return points
 
 
-def _fix_a_pose(*sets: Array) -> bool:
+def _fix_a_transform(*sets: Array) -> bool:
     return all(np.linalg.matrix_rank(p - p[:, :1], rtol=1e-4) >= len(p) - 1 for p in sets)
 
 

@@ -1,57 +1,54 @@
-"""Where a part lies in a whole: all shifts at once, by Fourier transforms."""
+"""Where the part lies in the whole: all shifts at once, by Fourier transforms on one rank."""
 
 import numpy as np
 from numpy.linalg import inv
 
-from parareg.analysis.points import transform, within
-from parareg.linear.miniature import Miniature, blurred
-from parareg.linear.motions import carrying
+from parareg.linear import _orientations
+from parareg.linear.features import LANES, rotating
+from parareg.linear.motions import taking
+from parareg.linear.similarity import Similarity, for_kernel
 from parareg.settings.tuning import linear as tuning
+from parareg.spectral.correlation import Correlation
 from parareg.spectral.decomposition import smooth_size
-from parareg.spectral.field import Field, Layout
-from parareg.spectral.ranks import SELF, Array
-from parareg.spectral.sampler import Sampler
+from parareg.spectral.ranks import Array
 
 
-def best_shifts(part: Miniature, whole: Miniature, turns: Array, scale: float) -> Array:
-    """Two poses per turn, from `part` to `whole`: where their shades, and their edges, meet best.
+class Shifts:
+    """The sum S of the main pair on one level, for any rotation of the part at one scale.
 
-    Only shifts that put the part's middle within the whole are tried.
+    Only those shifts are tried that put the part's centre within the whole.
     """
-    ndim = part.ndim
-    cell = max(part.cell_for(tuning.POINTS[ndim][0]) * scale, whole.cell_for(tuning.SHIFTS[ndim]))
-    part, whole = part.coarsened(cell / scale), whole.coarsened(cell)
-    inner = whole.values.shape
-    reach = np.minimum(np.ceil(part.sides.mean() * scale / 2 / whole.spacing), inner).astype(int)
-    shape = [smooth_size(int(max(n + r, 2 * r + 1))) for n, r in zip(inner, reach, strict=True)]
-    axes = tuple(range(1, ndim + 1))
-    spectrum = np.fft.rfftn(_features(whole), shape, axes)
-    sample = Sampler(Field(Layout.slabs(SELF, part.values.shape), _features(part)))
-    steps = np.indices(2 * reach + 1) - reach.reshape(-1, *[1] * ndim)
-    around = np.tensordot(whole.matrix[:-1, :-1], steps, 1)
-    found = np.ix_(
-        range(2), *((np.arange(n) - r) % s for n, r, s in zip(inner, reach, shape, strict=True))
-    )
-    middle, poses = part.frame[:-1, -1], np.empty((len(turns), 2, ndim + 1, ndim + 1))
-    for turn, pair in zip(turns, poses, strict=True):
-        places = transform(inv(part.matrix) @ carrying(turn.T / scale, 0 * middle, middle), around)
-        pattern = sample(places) * within(part.values.shape, places)
-        product = spectrum * np.fft.rfftn(pattern, shape, axes).conj()
-        shades, edges = np.fft.irfftn(product, shape, axes)[found]
-        for i, agreement in enumerate((np.abs(shades), edges)):
-            best = np.append(np.unravel_index(agreement.argmax(), inner), 1)
-            pair[i] = carrying(turn * scale, middle, (whole.matrix @ best)[:-1])
-    return poses
 
+    def __init__(self, similarity: Similarity, level: int, scale: float) -> None:
+        ndim, self._similarity, self._scale = similarity.ndim, similarity, scale
+        # A far larger whole would take too long on the part's cells.
+        most = (2 * tuning.CELLS[ndim][level]) ** ndim
+        cell = max(similarity.cell(level) * scale, similarity.whole.cell_for(most))
+        whole = similarity.features(similarity.whole, cell)
+        self._points = similarity.listed(similarity.part, cell / scale)
+        self._matrix, inner = whole.image.matrix, whole.weight.shape
+        # The grid is periodic, so it needs room for what juts out of the whole.
+        reach = np.minimum(similarity.radius * scale / whole.image.spacing, inner)
+        shape = tuple(smooth_size(int(size)) for size in inner + reach)
+        self._correlation = Correlation(whole.tensors * whole.weight, shape)
+        self._spread = np.empty((*shape, LANES), "f")
+        self._pattern = np.moveaxis(self._spread, -1, 0)[: len(whole.tensors)]
 
-def _features(image: Miniature) -> Array:
-    """The shades and the strength of the edges, each with the same mean and spread everywhere."""
-
-    def local_mean(values: Array) -> Array:
-        return blurred(values, image.values.shape, tuning.FEATURE_WINDOW)
-
-    edges = np.linalg.norm(np.gradient(image.values), axis=0)
-    both, coverage = np.stack([image.values, edges]), local_mean(image.weight[None]) + 1e-6
-    both -= local_mean(both * image.weight) / coverage
-    variance = local_mean(both**2 * image.weight) / coverage
-    return np.asarray(both * image.weight / np.sqrt(variance + tuning.VARIANCE_FLOOR), "f")
+    def best(self, rotations: Array, peaks: int) -> Array:
+        """For each rotation and each of its highest peaks, a transform's entries and then S."""
+        similarity, volume = self._similarity, self._spread[(None,) * (4 - self._spread.ndim)]
+        to_cells = inv(self._matrix[:-1, :-1]) @ rotations * (self._scale * similarity.radius)
+        placed = np.pad(to_cells, [(0, 0), (0, 0), (0, 1)])
+        cells = np.zeros((len(rotations), peaks, similarity.ndim))
+        sums = np.zeros((len(rotations), peaks))
+        for i, arguments in enumerate(zip(*for_kernel(placed, rotating(rotations)), strict=True)):
+            _orientations.spread(*self._points, *arguments, volume)
+            found = self._correlation(self._pattern)
+            for peak in range(peaks):
+                cells[i, peak] = at = np.unravel_index(found.argmax(), found.shape)
+                sums[i, peak] = found[at]
+                found[tuple(slice(max(each - 2, 0), each + 3) for each in at)] = 0
+        targets = (self._matrix[:-1, :-1] @ cells[..., None])[..., 0] + self._matrix[:-1, -1]
+        parts = np.repeat(self._scale * rotations[:, None], peaks, axis=1)
+        affines = taking(parts, similarity.centre, targets)
+        return np.dstack([affines.reshape(*sums.shape, self._matrix.size), sums])

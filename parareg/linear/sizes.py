@@ -6,21 +6,24 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io.images import Image
-from parareg.linear.fits import Fits
+from parareg.linear.downsampled import DownsampledPair
 from parareg.linear.search import Found, Search
+from parareg.linear.similarity import Similarity
 from parareg.prepare.pair import Pair
 from parareg.settings.tuning import linear as tuning
 
 
-def require_like_units(fits: Fits, found: Found, pair: Pair) -> None:
+def require_like_units(images: DownsampledPair, found: Found, pair: Pair) -> None:
     """Refuse images of very unlike sizes that match clearly better as equals. Collective."""
-    fixed, moving = fits.images
+    fixed, moving, _ = images
     ratio = float(moving.sides.max() / fixed.sides.max())
     if 1 / tuning.WRONG_UNITS < ratio < tuning.WRONG_UNITS:
         return
-    shrunk = replace(moving, matrix=np.diag([1 / ratio] * fits.ndim + [1]) @ moving.matrix)
-    equal = Search(Fits(fixed, shrunk), "affine", pair.comm).run(mirror=True)
-    if not found.is_sure and equal.best.beats(found.best, tuning.STANDS_OUT) and not equal.second:
+    shrunk = replace(moving, matrix=np.diag([1 / ratio] * fixed.ndim + [1]) @ moving.matrix)
+    equal = Search(Similarity([DownsampledPair(fixed, shrunk)]), "affine", pair.comm).run(
+        mirror=True
+    )
+    if equal.significance * tuning.BEHIND > max(found.significance, 1):
         larger, smaller = (pair.moving, pair.fixed) if ratio > 1 else (pair.fixed, pair.moving)
         raise InputError(
             f"{larger.name} shows the same as {smaller.name}, but about "

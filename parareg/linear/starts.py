@@ -1,69 +1,39 @@
-"""The poses that a search starts from, in ever wider rounds. Everything here is collective."""
+"""The transforms from which a search starts. Everything here is collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
-from numpy.linalg import inv
 
-from parareg.io.geometry import nearest_orthogonal
 from parareg.linear import motions
-from parareg.linear.fits import Fits
-from parareg.linear.shifts import best_shifts
+from parareg.linear.shifts import Shifts
+from parareg.linear.similarity import Similarity
 from parareg.settings.tuning import linear as tuning
+from parareg.settings.tuning.linear import Sweep
 from parareg.spectral.ranks import Array, Comm
 
 
-class Starts:
-    """Every round holds mirror images too, so that a reflection is noticed."""
+def starts_of(
+    sweep: Sweep, similarity: Similarity, comm: Comm, *, scaling: bool
+) -> tuple[Array, Array]:
+    """The best shifts for each of a sweep's rotations and scales, and the agreement of each."""
+    step = similarity.step(sweep.level)
+    rotations, size = _rotations(sweep, similarity, step), similarity.ndim + 1
+    scales = _scales(sweep, similarity, step) if scaling else [1.0]
+    # The headers' own rotation is so likely that its lesser peaks are worth a fit too.
+    peaks = tuning.FITTED // 2 if len(rotations) == 1 else 1
 
-    def __init__(self, fits: Fits, comm: Comm, *, scaling: bool) -> None:
-        self._fits, self._comm, self._scaling = fits, comm, scaling
-        moments = [fits.tiles(side, 1).image.moments() for side in (0, 1)]
-        self._centres, self._spreads = zip(*moments, strict=True)
-        self._ratio = np.sqrt(self._spreads[1].trace() / self._spreads[0].trace())
-        self.same_size = bool(abs(np.log(self._ratio)) < tuning.SAME_SIZE)
+    def at(scale: float) -> Array:
+        shifts = Shifts(similarity, sweep.level, scale)
+        return shared(comm, lambda own: shifts.best(own, peaks), rotations)
 
-    def given(self) -> Array:
-        """What the headers say; and the same, shifted so that the centres meet."""
-        ndim = self._fits.ndim
-        return np.array([np.eye(ndim + 1), motions.carrying(np.eye(ndim), *self._centres)])
-
-    def rounds(self) -> Iterator[Array]:
-        """Turns about the centres, then a part anywhere in the whole; in 3D, a few turns first."""
-        ndim = self._fits.ndim
-        turns = motions.even_turns(ndim, tuning.ALL_TURNS[ndim])
-        few = every = motions.with_reflections(turns)
-        if ndim == 3:
-            few = _swaps(*(nearest_orthogonal(each.matrix[:-1, :-1]) for each in self._fits.images))
-            yield self._centred(few)
-            principal = _swaps(*(np.linalg.eigh(spread)[1] for spread in self._spreads))
-            every = np.concatenate([principal, every])
-        yield self._centred(every)
-        scales = tuning.SCALES if self._scaling else (1.0,)
-        yield np.concatenate([self._anywhere(few, scale) for scale in scales])
-        if ndim == 3:
-            yield self._anywhere(turns, 1.0)
-
-    def _centred(self, turns: Array) -> Array:
-        """At the size that the headers give, and at that which makes the foregrounds equal."""
-        if self._scaling and not self.same_size:
-            ratio = np.clip(self._ratio, 1 / tuning.WRONG_UNITS, tuning.WRONG_UNITS)
-            turns = np.concatenate([turns, ratio * turns])
-        return motions.carrying(turns, *self._centres)
-
-    def _anywhere(self, turns: Array, scale: float) -> Array:
-        fixed, moving = self._fits.images
-
-        def shifted(own: Array) -> Array:
-            if moving.volume < scale**fixed.ndim * fixed.volume:
-                return inv(best_shifts(moving, fixed, own.mT, 1 / scale))
-            return best_shifts(fixed, moving, own, scale)
-
-        return np.concatenate(shared(self._comm, shifted, turns))
+    rows = np.concatenate([at(scale) for scale in scales])
+    return rows[..., :-1].reshape(-1, size, size), rows[..., -1].ravel()
 
 
 def shared(comm: Comm, task: Callable[[Array], Array], items: Array) -> Array:
     """`task` of a stack whose items do not affect each other, dealt to the ranks."""
+    if len(items) == 1:
+        return task(items)
     shares = comm.allgather(task(items[comm.rank :: comm.size]))
     results = np.empty((len(items), *shares[0].shape[1:]))
     for rank, share in enumerate(shares):
@@ -71,6 +41,21 @@ def shared(comm: Comm, task: Callable[[Array], Array], items: Array) -> Array:
     return results
 
 
-def _swaps(source: Array, target: Array) -> Array:
-    """Every way to lay one set of axes along another."""
-    return np.asarray(target @ motions.axis_swaps(len(source)) @ source.T)
+def _scales(sweep: Sweep, similarity: Similarity, step: float) -> list[float]:
+    """The widest sweeps go on to the ratio of the images' sizes, to reveal a wrong voxel size."""
+    largest = sweep.scale
+    if largest >= tuning.WRONG_UNITS / 2:
+        ratio = (similarity.whole.volume / similarity.part.volume) ** (1 / similarity.ndim)
+        largest = np.clip(ratio, largest, tuning.WRONG_UNITS)
+    below, above = (int(np.log(each) / step + 0.5) for each in (sweep.scale, largest))
+    return [float(np.exp(step * i)) for i in range(-below, above + 1)]
+
+
+def _rotations(sweep: Sweep, similarity: Similarity, step: float) -> Array:
+    if sweep.degrees is None:
+        images = similarity.part, similarity.whole
+        source, target = (motions.polar(image.matrix)[0] for image in images)
+        return np.asarray(target @ motions.axis_swaps(similarity.ndim) @ source.T)
+    if sweep.degrees < 180:
+        return motions.rotations_within(similarity.ndim, np.radians(sweep.degrees), step)
+    return motions.all_rotations(similarity.ndim, step * (similarity.ndim - 1))

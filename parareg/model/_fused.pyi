@@ -21,3 +21,20 @@ def correlate(
 def correlation_slopes(
     out: _Blocks, moments: _Blocks, weight: Array | None, fixed_moments: _Blocks
 ) -> None: ...
+def correlate_unsigned(
+    sums: Sequence[Array],
+    mismatch: Array,
+    gain: Array | None,
+    weight: Array | None,
+    fixed_moments: Sequence[Array],
+    floor: float,
+    rounding: float,
+) -> None: ...
+def unsigned_slopes(
+    out: Array,
+    moments: Sequence[Array],
+    weight: Array | None,
+    fixed_moments: Sequence[Array],
+    floor: float,
+    rounding: float,
+) -> None: ...

@@ -152,3 +152,63 @@ cdef vectorised _slopes(floating** f, const double* numbers, Py_ssize_t count) n
 def correlation_slopes(out, moments, weight, fixed_moments):
     """Store the mismatch's slopes by the windowed m, m²/2 and −m f."""
     _run(<Loop>_slopes[float], <Loop>_slopes[double], (*out, *moments, weight, *fixed_moments), ())
+
+
+cdef vectorised _unsigned(floating** f, const double* numbers, Py_ssize_t count) noexcept nogil:
+    cdef floating *mean = f[0]
+    cdef floating *variance = f[1]
+    cdef floating *covariance = f[2]
+    cdef floating *mismatch = f[3]
+    cdef floating *gain = f[4]
+    cdef floating *weight = f[5]
+    cdef floating *fixed_mean = f[6]
+    cdef floating *fixed_size = f[7]
+    cdef floating rounding = numbers[1] * numbers[1], rest = numbers[0] - numbers[1], one = 1
+    cdef Py_ssize_t i
+    for i in range(count):
+        mean[i] *= gain[i]
+        variance[i] = gain[i] * variance[i] - mean[i] * mean[i]
+    for i in range(count):
+        covariance[i] = gain[i] * covariance[i] - mean[i] * fixed_mean[i]
+    for i in range(count):
+        mismatch[i] = weight[i] * (
+            one - (_root(covariance[i] * covariance[i] + rounding) + rest)
+            / _root((_root(variance[i] * variance[i] + rounding) + rest) * fixed_size[i])
+        )
+
+
+def correlate_unsigned(sums, mismatch, gain, weight, fixed_moments, double floor, double rounding):
+    """Turn the windowed `sums` of m, m² and m f into m's mean, variance and covariance."""
+    arrays = (*sums, mismatch, gain, weight, *fixed_moments)
+    _run(<Loop>_unsigned[float], <Loop>_unsigned[double], arrays, (floor, rounding))
+
+
+cdef vectorised _unsigned_slopes(
+    floating** f, const double* numbers, Py_ssize_t count
+) noexcept nogil:
+    cdef floating *by_mean = f[0]
+    cdef floating *by_variance = f[1]
+    cdef floating *by_covariance = f[2]
+    cdef floating *mean = f[3]
+    cdef floating *variance = f[4]
+    cdef floating *covariance = f[5]
+    cdef floating *weight = f[6]
+    cdef floating *fixed_mean = f[7]
+    cdef floating *fixed_size = f[8]
+    cdef floating rounding = numbers[1] * numbers[1], rest = numbers[0] - numbers[1]
+    cdef floating own, shared, scale
+    cdef Py_ssize_t i
+    for i in range(count):
+        own = _root(variance[i] * variance[i] + rounding)
+        shared = _root(covariance[i] * covariance[i] + rounding)
+        scale = weight[i] / _root((own + rest) * fixed_size[i])
+        by_covariance[i] = scale * covariance[i] / shared
+        by_variance[i] = scale * (shared + rest) * variance[i] / (own * (own + rest))
+    for i in range(count):
+        by_mean[i] = by_covariance[i] * fixed_mean[i] - by_variance[i] * mean[i]
+
+
+def unsigned_slopes(out, moments, weight, fixed_moments, double floor, double rounding):
+    """Store the unsigned mismatch's slopes by the windowed m, m²/2 and −m f."""
+    arrays = (*out, *moments, weight, *fixed_moments)
+    _run(<Loop>_unsigned_slopes[float], <Loop>_unsigned_slopes[double], arrays, (floor, rounding))

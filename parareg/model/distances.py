@@ -13,6 +13,7 @@ from parareg.spectral.ranks import Array
 
 # Windows with less weight than this fade out. Dividing by it would leave only round-off.
 _LEAST_COVERAGE = 3e-3
+_ROUNDING = 0.15  # δ/ε. A larger one weakens faint edges, and a smaller one leaves a kink.
 
 
 class Match(Protocol):
@@ -117,16 +118,28 @@ class _CorrelationMatch:
         smooth, counts = distance.smooth, distance.counts
         counted = image if counts is None else image * counts
         self._moments = [smooth(counted, weight=other) for other in (None, image, distance.fixed)]
-        mismatch = distance.grid.empty()
-        _fused.correlate(
-            self._moments, mismatch, distance.gain, counts, distance.fixed_moments, distance.floor
-        )
-        self._mean, self._variance, self._correlation = self._moments
-        self.value = distance.grid.integral(mismatch)
+        self.value = distance.grid.integral(self._mismatch())
+        self._mean = self._moments[0]
 
-    def derivative(self) -> Array:
+    @property
+    def _variance(self) -> Array:
+        """B + ε."""
+        return self._moments[1]
+
+    def _mismatch(self) -> Array:
+        """At each cell. The windowed sums become the moments that `_slopes` takes."""
+        distance, mismatch = self._distance, self._distance.grid.empty()
+        given = distance.gain, distance.counts, distance.fixed_moments, distance.floor
+        _fused.correlate(self._moments, mismatch, *given)
+        return mismatch
+
+    def _slopes(self) -> Array:
         distance, slopes = self._distance, self._distance.grid.empty(3)
         _fused.correlation_slopes(slopes, self._moments, distance.counts, distance.fixed_moments)
+        return slopes
+
+    def derivative(self) -> Array:
+        distance, slopes = self._distance, self._slopes()
         spread = partial(distance.smooth, weight=distance.gain)
         derivative = spread(slopes[0])
         add_product(derivative, 1.0, self._image, spread(slopes[1]))
@@ -147,7 +160,7 @@ class _CorrelationMatch:
         growth = (window(image * change) - self._mean * mean) / self._variance  # of ½ log(B + ε)
         covariance = window(change * distance.fixed) - mean * distance.fixed_mean
         weight = distance.weight / self._variance
-        by_variance = weight * self._correlation
+        by_variance = weight * self._moments[2]
         by_covariance_change = -distance.weight * self._scale * growth
         by_variance_change = weight * self._scale * covariance - 3 * by_variance * growth
         product = spread(
@@ -175,6 +188,53 @@ class _CorrelationMatch:
     @cached_property
     def _smooth_weight(self) -> Array:
         return self._distance.spread(self._distance.weight / self._variance)
+
+
+class UnsignedCorrelation(LocalCorrelation):
+    """∫ w (1 − g(A) / √(g(B) g(C))), for g(x) = √(x² + δ²) − δ + ε, which is |x| + ε made smooth.
+
+    An edge matches whichever of its sides is the brighter, so this serves any two contrasts. Like
+    the signed correlation, it is 0 and stationary where the images are equal.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        fixed: Array,
+        sigmas: Sequence[float],
+        floor: float,
+        weight: Array | None = None,
+    ) -> None:
+        super().__init__(grid, fixed, sigmas, floor, weight)
+        self.floors = floor, (rounding := _ROUNDING * floor)
+        size = np.hypot(self.fixed_variance - floor, rounding) + (floor - rounding)
+        self.fixed_moments = self.fixed_mean, size
+
+    def __call__(self, image: Array) -> Match:
+        """Evaluate at `image`."""
+        return _UnsignedMatch(self, image)
+
+
+class _UnsignedMatch(_CorrelationMatch):
+    """Its Gauss-Newton curvature is that of the signed correlation. It has no exact one."""
+
+    _distance: UnsignedCorrelation
+
+    @property
+    def _variance(self) -> Array:
+        return np.asarray(self._moments[1] + self._distance.floor)
+
+    def _mismatch(self) -> Array:
+        distance, mismatch = self._distance, self._distance.grid.empty()
+        given = distance.gain, distance.counts, distance.fixed_moments, *distance.floors
+        _fused.correlate_unsigned(self._moments, mismatch, *given)
+        return mismatch
+
+    def _slopes(self) -> Array:
+        distance, slopes = self._distance, self._distance.grid.empty(3)
+        given = distance.counts, distance.fixed_moments, *distance.floors
+        _fused.unsigned_slopes(slopes, self._moments, *given)
+        return slopes
 
 
 def _times(values: Array, factor: Array | None) -> Array:

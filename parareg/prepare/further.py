@@ -199,3 +199,11 @@ def _beside(
         )
     mask = main.mask if request[f"{side}_mask"] is not None else None
     return [scan.masked(mask) if mask else scan for scan in scans]
+
+
+def with_metrics(prepared: Prepared, main_metric: str) -> Prepared:
+    """The pairs that name no metric of their own get that of the main pair."""
+    pairs = (
+        replace(p, metric=main_metric) if p.metric == metrics.AUTO else p for p in prepared.pairs
+    )
+    return replace(prepared, pairs=tuple(pairs))

@@ -121,6 +121,12 @@ def content_box(pairs: Sequence[ImagePair], linear: Array) -> Array | None:
     return np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
 
 
+def largest_domain(image: Geometry) -> Domain:
+    """The padded domain of an image whose foreground fills it."""
+    whole = np.array([np.zeros(image.ndim, int), np.subtract(image.shape, 1)])
+    return _padded(image, whole, float(np.multiply(image.shape, image.spacing).max()), whole=True)
+
+
 def _cell_sizes(length: float, image: Geometry, settings: Settings) -> list[float]:
     """Each level's cells, as shares of the foreground's `length`."""
     preset, native = settings.constants, length / min(image.spacing)

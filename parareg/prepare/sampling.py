@@ -11,6 +11,7 @@ from parareg.prepare.reading import ImagePair
 from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
 from parareg.settings.tuning import grids as tuning
+from parareg.settings.tuning.intensities import FOREGROUND_CONTRAST
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, total
@@ -41,6 +42,16 @@ class SampledPair:
             moving=resample(self.moving, source, target),
             fixed_weight=weight(self.fixed_weight),
             moving_weight=weight(self.moving_weight),
+        )
+
+    def interior(self, grid: Grid, cells: float) -> "SampledPair":
+        """The same, counting only where both foregrounds fill a Gaussian of so many cells."""
+        sides = zip((self.fixed, self.moving), self.backgrounds, strict=True)
+        fixed, moving = (np.abs(image - plain) / FOREGROUND_CONTRAST for image, plain in sides)
+        both = np.clip(2 * np.minimum(fixed, moving) - 1, 0, 1)
+        weight = np.clip(grid.lines.smooth(both, [cells] * grid.ndim), 0, 1) ** 16
+        return replace(
+            self, fixed_weight=weight * (1 if self.fixed_weight is None else self.fixed_weight)
         )
 
 

@@ -130,18 +130,16 @@ class Scan:
         """
         return _box(self.foreground, matrix, shape)
 
-    def counting_box(self) -> Array:
-        """`own_box`, less what lies beyond the mask's box, unless that leaves too little."""
+    def counting_box(self, content: Array) -> Array:
+        """A box of the content, less what lies beyond the mask's, unless that leaves too little."""
         if self.mask is None:
-            return self.own_box
+            return content
         to_own = np.linalg.inv(self.geometry.matrix) @ self.mask.geometry.matrix
         masked = _box(self.mask.values, to_own, self.geometry.shape)
         if masked is None:
-            return self.own_box
-        box = np.array(
-            [np.maximum(self.own_box[0], masked[0]), np.minimum(self.own_box[1], masked[1])]
-        )
-        return box if (box[1] > box[0]).all() else self.own_box
+            return content
+        box = np.array([np.maximum(content[0], masked[0]), np.minimum(content[1], masked[1])])
+        return box if (box[1] > box[0]).all() else content
 
     def content_deciles(self) -> Array:
         """The spread of the foreground's intensities."""

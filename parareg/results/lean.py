@@ -67,11 +67,13 @@ def from_stages(
             for field in fields
         ]
         is_stationary = summary["options"]["flow"] == "stationary"
-        whole = Deformation(domain, pair_map.linear, None, velocities, grids[finest], is_stationary)
+        whole = Deformation(
+            domain, pair_map.moving, pair_map.linear, None, velocities, grids[finest], is_stationary
+        )
         if name == "displacement":
-            return Placed(whole.exported.forward.displacement, pair_map.fixed)
+            return Placed(whole.forward.mapping.displacement, pair_map.fixed)
         if name == "inverse_displacement":
-            return Placed(whole.inverse(pair_map.moving)[0].displacement, pair_map.moving)
+            return Placed(whole.inverse.mapping.displacement, pair_map.moving)
         return whole.on_solve_grids()[name]
 
 

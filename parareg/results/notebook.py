@@ -4,6 +4,8 @@ from base64 import b64encode
 from html import escape
 from typing import Any
 
+from parareg.analysis.jacobian import folds_in
+
 
 def one_line(summary: dict[str, Any], shape: tuple[int, ...]) -> str:
     """The result's size, its match, its folds and its doubts."""
@@ -15,7 +17,7 @@ def one_line(summary: dict[str, Any], shape: tuple[int, ...]) -> str:
         parts.append(f"match {match['before']:.2f} before and {match['after']:.2f} after")
     if summary.get("confidence") is not None:
         parts.append(f"confidence {summary['confidence']:.2f}")
-    parts.append(f"{summary['jacobian']['folds']} folds")
+    parts.append(f"{folds_in(summary['jacobian'])} folds")
     if doubts := len(summary.get("doubts", ())):
         parts.append(f"{doubts} doubt{'s' * (doubts > 1)}")
     return f"Result {'x'.join(map(str, shape))}: {', '.join(parts)}"

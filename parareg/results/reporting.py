@@ -10,7 +10,7 @@ from parareg.io.images import Image, ImageLike, open_image
 from parareg.prepare.pair import as_registered
 from parareg.results.further import further_views
 from parareg.results.pair_map import PairMap
-from parareg.settings.metrics import is_multimodal
+from parareg.settings.metrics import shows_two_contrasts
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Comm, agreed
 
@@ -42,7 +42,7 @@ def draw_report(
         if comm.rank == 0:
             title = " onto ".join(_printable(Path(image.name).name) for image in images[::-1])
             rows = [(_printable(caption, 160), view, mixed) for caption, view, mixed in further]
-            overlays = is_multimodal(summary["options"]["metric"])
+            overlays = shows_two_contrasts(summary)
             picture = draw(found, slices, title, growth, summary, history, rows, overlays=overlays)
     return picture
 

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from parareg.analysis.creases import Mended
+from parareg.analysis.jacobian import Regularity
 from parareg.linear.aligned import Aligned
-from parareg.linear.likeness import assess
-from parareg.results.doubts import doubts_about
+from parareg.linear.assessment import assess
+from parareg.results.doubts import verdict_on
 from parareg.results.further import further_inputs
 from parareg.results.identity import Identity
 from parareg.results.store import FORMAT_VERSION
@@ -15,7 +17,8 @@ from parareg.version import __version__
 def summarize(identity: Identity, aligned: Aligned, solved: Solved) -> dict[str, Any]:
     """The summary's entries on the inputs and the map. Collective."""
     pair, measured = aligned.prepared.pair, solved.regularity
-    found = assess(aligned, solved.forward)
+    found = assess(aligned, solved.forward.mapping)
+    verdict = verdict_on(aligned, found)
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -27,10 +30,21 @@ def summarize(identity: Identity, aligned: Aligned, solved: Solved) -> dict[str,
         "given": list(identity.given),
         "ranks": pair.comm.size,
         "shape": pair.fixed.geometry.shape,
+        **regularity_entries(measured, solved.forward, solved.inverse),
+        "match": {"before": found.before, "linear": found.linear, "after": found.after},
+        "reversed_contrast": found.reversed,
+        "stripped": aligned.stripped,
+        "doubts": verdict.doubts,
+        "confidence": verdict.confidence,
+    }
+
+
+def regularity_entries(measured: Regularity, forward: Mended, inverse: Mended) -> dict[str, Any]:
+    """The summary's entries on how regular a map is. Neither count includes the linear stage."""
+    corners = {"corner_folds": forward.corner_folds, "inverse_corner_folds": inverse.corner_folds}
+    return {
         "det_f": measured.det_f._asdict(),
         "distance_from_identity": measured.distance_from_identity._asdict(),
-        "jacobian": measured.jacobian._asdict() | {"folds": measured.folds},
-        "deformable_jacobian": measured.deformable_jacobian._asdict(),
-        "match": {"before": found.before, "linear": found.linear, "after": found.after},
-        "doubts": list(doubts_about(aligned, found)),
+        "jacobian": measured.jacobian._asdict() | {"folds": measured.folds} | corners,
+        "deformable_jacobian": measured.deformable_jacobian._asdict() | corners,
     }

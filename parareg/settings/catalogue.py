@@ -57,12 +57,12 @@ class Catalogue:
         "find the smallest --beta-v that keeps det F above BOUND",
     )  # fmt: skip
     strain_limit: float = _option(
-        1.5, non_negative(), MODEL, "the strain at which a barrier against folds begins; 0: none"
+        1.2, non_negative(), MODEL, "the strain at which a barrier against folds begins; 0: none"
     )
 
     metric: str = _option(
         AUTO, rules.choice_from(METRICS, AUTO), IMAGES,
-        "squared differences, local correlation, or mutual information; auto picks one of the last",
+        "squared differences, local correlation with or without its sign, or mutual information",
     )  # fmt: skip
     window: float = _option(
         1.4, number("a number from 0.5 to 100", lambda x: 0.5 <= x <= 100, "SIGMA"), IMAGES,

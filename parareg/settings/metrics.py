@@ -2,9 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from parareg.model.distances import Distance, LocalCorrelation, SquaredDifferences
+from parareg.model.distances import (
+    Distance,
+    LocalCorrelation,
+    SquaredDifferences,
+    UnsignedCorrelation,
+)
 from parareg.model.mutual_information import MutualInformation
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
@@ -46,6 +51,14 @@ METRICS = {
         has_window=True,
         is_normalised=True,
     ),
+    "unsigned": Metric(
+        lambda grid, fixed, weight, given: UnsignedCorrelation(
+            grid, fixed, given.window, given.variance_floor, weight
+        ),
+        has_hessian=False,
+        has_window=True,
+        is_normalised=True,
+    ),
     # A histogram adapts to a wrong match, so it needs a stiff map. A sharp image rings when it
     # moves, which would blur the histogram, so the images are smoothed more.
     "mi": Metric(
@@ -57,10 +70,11 @@ METRICS = {
     ),
 }
 
-AUTO = "auto"  # lets the images choose between the next two
-SAME_CONTRAST, ANY_CONTRAST = "lncc", "mi"
+AUTO = "auto"  # is the first of the next two, unless the optimiser needs a Hessian
+ANY_CONTRAST, SAME_CONTRAST = "unsigned", "lncc"
 SAME_INTENSITIES = "ssd"  # the paper's metric, which also compares the indicators of labels
 LABELS = "labels"  # what `--also` calls a pair of label images
+_REVERSED_BY_CHANCE = 0.1  # One contrast has less than this share of its match in reversed patches.
 
 
 def has_hessian(name: str) -> bool:
@@ -71,3 +85,9 @@ def has_hessian(name: str) -> bool:
 def is_multimodal(name: str) -> bool:
     """Whether such a value allows the two images to have any intensities."""
     return METRICS[name].is_multimodal if name in METRICS else name == LABELS
+
+
+def shows_two_contrasts(summary: dict[str, Any]) -> bool:
+    """Whether the difference of a run's main images would say nothing about its map."""
+    is_reversed = summary.get("reversed_contrast", 0) > _REVERSED_BY_CHANCE
+    return bool(is_reversed or is_multimodal(summary["options"]["metric"]))

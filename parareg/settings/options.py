@@ -1,6 +1,6 @@
 """The settings as chosen: the one place where the images decide what the user left open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ class Settings(Options):
     constants: Preset
     adapts: bool  # whether a staged flow may raise the weights, as the images ask
     plain_beta_v: float  # that of the regulariser and the metric, before any other factor
+    usual_beta_v: float  # what βv would be, if neither it nor `--stiffness` were given
     further_pairs: int = 0  # the number of image pairs that the solver has beside the main one
 
     def weight_factor(self, metric: str) -> float:
@@ -56,17 +57,21 @@ class Settings(Options):
         return _factors(self.constants, metric)[0]
 
 
-def choose(
-    request: Request, ndim: int, cells: float = np.inf, *, contrast_differs: bool = False
-) -> Settings:
+def choose(request: Request, ndim: int, cells: float = np.inf) -> Settings:
     """The settings for aligned images, of which the fixed foreground is `cells` voxels long."""
-    preset, values = request.preset(ndim), _values(request, ndim, cells, contrast_differs)
+    preset, values = request.preset(ndim), _values(request, ndim, cells)
     # Under a constraint on volume, what is left unmatched tells of the constraint, not of noise.
     adapts = METRICS[values["metric"]].is_normalised and not request.keeps_volume
     adapts &= values["regularizer"] in SOBOLEV_ORDERS  # a viscosity's weight sets where it yields
     plain = _factors(preset, values["metric"])[0] * BETA_V[values["regularizer"]]
+    unset = {k: v for k, v in request.settled.items() if k not in ("beta_v", "stiffness")}
+    usual = _values(replace(request, given=unset, inherited={}), ndim, cells)["beta_v"]
     return Settings(
-        **values, constants=preset, adapts=adapts and not preset.as_given, plain_beta_v=plain
+        **values,
+        constants=preset,
+        adapts=adapts and not preset.as_given,
+        plain_beta_v=plain,
+        usual_beta_v=usual,
     )
 
 
@@ -75,15 +80,12 @@ def _factors(preset: Preset, metric: str) -> tuple[float, float]:
     return METRICS[metric].weights or preset.weights
 
 
-def _values(
-    request: Request, ndim: int, cells: float, contrast_differs: bool = False
-) -> dict[str, Any]:
+def _values(request: Request, ndim: int, cells: float) -> dict[str, Any]:
     preset = request.preset(ndim)
     values = {name: request[name] for name in RULES}
     values |= {name: getattr(preset, name) for name in _OF_PRESET}
     if values["metric"] == AUTO:
-        differs = contrast_differs and request.may_choose_metric
-        values["metric"] = ANY_CONTRAST if differs else SAME_CONTRAST
+        values["metric"] = ANY_CONTRAST if values["optimizer"] == "lbfgs" else SAME_CONTRAST
     if not preset.as_given:
         metric, regularizer = values["metric"], values["regularizer"]
         on_v, on_w = _factors(preset, metric)

@@ -77,13 +77,13 @@ _STATIONARY = {
 _STAGED = {
     2: Preset(
         resolution=1.0, fewest_cells=0, coarsest_cells=12.5, max_iterations=15, cfl=1.7,
-        smoothing=0.3, variance_floor=2e-2, weights=(0.8, 0.5), small_cells=80,
+        smoothing=0.3, variance_floor=2e-2, weights=(0.8, 0.2), small_cells=80,
         incompressible_beta_v=10, bounded_beta_v=2.5, bounds_margin=0.33, layer_cells=2,
         fits_bins=True,
     ),
     3: Preset(
         resolution=0.6, fewest_cells=56, max_iterations=15, cfl=2.0,
-        smoothing=0.5, variance_floor=5e-3, weights=(2.0, 1.1), small_cells=52,
+        smoothing=0.5, variance_floor=5e-3, weights=(2.0, 0.3), small_cells=52,
         bounded_beta_v=1, bounds_margin=0.33, layer_cells=2, fits_bins=True,
     ),
 }  # fmt: skip
@@ -117,8 +117,8 @@ class Defaults:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any] | None) -> "Defaults":
-        """The inverse of `to_json`. Format 1 stored none, and differed in two options."""
-        format_1 = {"flow": "stationary", "metric": metrics.SAME_CONTRAST}
+        """The inverse of `to_json`. Format 1 stored none, and differed in these options."""
+        format_1 = {"flow": "stationary", "metric": metrics.SAME_CONTRAST, "strain_limit": 1.5}
         return cls(_CATALOGUE | (format_1 if stored is None else stored["values"]))
 
 

@@ -99,12 +99,6 @@ class Request:
         return metrics.is_multimodal(self["metric"]) and not chosen
 
     @property
-    def may_choose_metric(self) -> bool:
-        """Whether the images decide it. A window or a Hessian calls for local correlation."""
-        binding = "window" in self.given or self["optimizer"] != "lbfgs"
-        return self["metric"] == metrics.AUTO and not binding
-
-    @property
     def keeps_volume(self) -> bool:
         """Whether the volume change is forbidden or bounded."""
         return bool(self["incompressible"] or self["jacobian_bounds"])

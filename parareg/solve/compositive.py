@@ -8,6 +8,7 @@ velocities, so that many stages are no softer than one. Everything here is colle
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from parareg.solve.schedule import Schedule, StageStatistics
 from parareg.solve.setup import Setup
 from parareg.solve.stage import Stage
 from parareg.solve.state import Progress, Unknowns
+from parareg.solve.validation import validated
 from parareg.spectral.band import Band
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
@@ -69,7 +71,7 @@ class CompositiveUpdate:
 
     def __init__(self, setup: Setup, progress: Progress) -> None:
         self._setup, self._progress, start = setup, progress, setup.start
-        self._schedule, self._saved = Schedule(setup.pyramid.levels, setup.settings), start.saved
+        self._saved = start.saved
         self._statistics: list[StageStatistics] = []
         if saved := start.saved:
             self._statistics = [StageStatistics(**each) for each in saved.state["statistics"]]
@@ -80,10 +82,13 @@ class CompositiveUpdate:
             ]
         else:
             velocities = [self._taken_over(stored) for stored in start.stages]
-            if setup.settings.adapts:
-                progress.stage = replace(progress.stage, stiffness=start.stiffness)
         # A solve that starts again keeps only the velocities that it was given.
         self._given: int = saved.state["given_stages"] if saved else len(velocities)
+        self._schedule = Schedule(setup.pyramid.levels, setup.settings, not self._given)
+        if not saved and setup.settings.adapts and not setup.settings.linear_only:
+            progress.stage = self._schedule.first(
+                replace(progress.stage, stiffness=start.stiffness)
+            )
         self._composition = Composition(velocities, self._padded_grid(progress.stage))
 
     def level_of(self, stage: Stage) -> PyramidLevel:
@@ -95,6 +100,8 @@ class CompositiveUpdate:
         settings, grid = self._setup.settings, region.grid
         if region.padded is not self._composition.grid:
             self._composition.refine(region.padded)
+        if self._progress.stage.is_interior:
+            pairs = [pair.interior(region.padded, tuning.INTERIOR_CELLS) for pair in pairs]
         weights = [
             joint_weight(_cropped(region, pair.fixed_weight), _cropped(region, pair.moving_weight))
             for pair in pairs
@@ -151,8 +158,12 @@ class CompositiveUpdate:
             sums = before.total, after.total, statistics.regularization, before.main, after.main
             means = (each / level.textured_volume for each in sums)
             self._statistics.append(StageStatistics(stage.level + 1, stage.stiffness, *means))
-            following = self._schedule.next_stage(stage, self._statistics)
-            if following and following.level == following.round == 0:
+            setup, cells = self._setup, self.level_of(stage).cells
+            validate = partial(
+                validated, setup.aligned, setup.pyramid.domain, composition.chain, cells
+            )
+            following = self._schedule.next_stage(stage, self._statistics, validate)
+            if following and following.starts_afresh_after(stage):
                 given = composition.velocities[: self._given]
                 self._composition = Composition(given, self._padded_grid(following))
                 self._statistics = []

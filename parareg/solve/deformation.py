@@ -5,7 +5,7 @@ flows of the velocities, A is the linear stage, and S is any initial deformation
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from math import ceil
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from numpy.linalg import inv
 from parareg.analysis import flow, matrices
 from parareg.analysis.chain import Chain, chained, distance_to_flow, with_bracket
 from parareg.analysis.composition import Link, backwards, followed_by, unmoved
-from parareg.analysis.creases import without_creases
+from parareg.analysis.creases import Mended, without_creases
 from parareg.analysis.jacobian import Regularity, regularity
 from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import lattice, tabulate, transform
@@ -39,25 +39,19 @@ class Velocity(NamedTuple):
     values: Array
 
 
-class Exported(NamedTuple):
-    """The whole map on the fixed image's grid, with its Jacobian and any warnings."""
-
-    forward: Mapping
-    regularity: Regularity
-    warnings: list[str]
-
-
 @dataclass(frozen=True)
 class Deformation:
     """The whole map. Its parts are computed when they are asked for."""
 
     domain: Domain
+    moving: Geometry
     linear: Array
     initial: InitialDeformation | None
     velocities: Sequence[Velocity]
     grid: Grid  # the finest that the solve has reached
     is_stationary: bool = False  # then there is one velocity, which may be large
     known_chain: Chain | None = None
+    warnings: list[str] = field(default_factory=list, init=False)  # from making the inverse
 
     @cached_property
     def chain(self) -> Chain:
@@ -65,31 +59,33 @@ class Deformation:
         return self.known_chain or chained(self.velocities, self.grid, precise=self.is_stationary)
 
     @cached_property
-    def exported(self) -> Exported:
+    def forward(self) -> Mended:
         """The map from the fixed image's grid to moving points."""
         forward = self._own_forward()
-        if self.initial is None:
-            return Exported(forward, regularity(forward), [])
-        forward, measured, note = without_creases(followed_by(forward, self.initial.links)[0])
-        return Exported(forward, measured, [note] if note else [])
+        return without_creases(
+            followed_by(forward, self.initial.links)[0] if self.initial else forward
+        )
 
-    @property
-    def regularity(self) -> Regularity:
-        """That of the exported map."""
-        return self.exported.regularity
-
-    def inverse(self, moving: Geometry) -> tuple[Mapping, list[str]]:
-        """The map from the moving image's grid to fixed points, and any warnings."""
+    @cached_property
+    def inverse(self) -> Mended:
+        """The map from the moving image's grid to fixed points."""
         if self.initial is None:
-            return self._own_inverse(moving), []
+            return without_creases(self._own_inverse(self.moving))
         own = self._own_inverse(self.domain.image)
         links = [
             *backwards(self.initial.links),
             Link.known(own.linear, lambda: own, self._own_forward),
         ]
-        inverse, missed = followed_by(unmoved(self.grid.comm, moving), links)
-        warning = f"{self.initial.name} could not be inverted at {missed} voxels; it may fold"
-        return inverse, [warning] if missed else []
+        inverse, missed = followed_by(unmoved(self.grid.comm, self.moving), links)
+        if missed:
+            name = self.initial.name
+            self.warnings.append(f"{name} could not be inverted at {missed} voxels; it may fold")
+        return without_creases(inverse)
+
+    @cached_property
+    def regularity(self) -> Regularity:
+        """That of the exported map."""
+        return regularity(self.forward.mapping)
 
     def on_solve_grids(self) -> dict[str, Placed]:
         """The velocities in millimetres along the grids' axes, and F in the same frame."""

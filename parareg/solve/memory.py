@@ -7,7 +7,7 @@ from parareg.errors import InputError
 from parareg.model.tape import fewest_states
 from parareg.optimize.lbfgs import MEMORY
 from parareg.prepare.pair import Pair
-from parareg.prepare.pyramid import Pyramid, PyramidLevel
+from parareg.prepare.pyramid import Pyramid, PyramidLevel, largest_domain
 from parareg.settings.options import Settings
 from parareg.settings.request import Request
 from parareg.settings.tuning.further import BLOCKS_PER_PAIR
@@ -82,7 +82,9 @@ class Budget:
 
         while len(levels) > 1 and not exact and needs(levels[-1]) > room:
             levels = levels[:-1]
-        require_memory(self.limit, max(images, needs(levels[-1])), ranks)
+        solving = needs(levels[-1])
+        helps = bool(domain.image.full) or (exact and solving > images)
+        require_memory(self.limit, max(images, solving), ranks, resolution_helps=helps)
         return Pyramid(domain, levels)
 
     def beside(self, pyramid: Pyramid, padded: Shape, moving: Shape) -> float:
@@ -110,7 +112,9 @@ def limit_of(gigabytes: float | None, comm: Comm) -> float:
     return GB * gigabytes if gigabytes else available_bytes(comm)
 
 
-def require_memory(limit: float, summed_bytes: float, ranks: int) -> None:
+def require_memory(
+    limit: float, summed_bytes: float, ranks: int, *, resolution_helps: bool
+) -> None:
     """Refuse work that cannot fit, with the rank count that would do."""
     room, needed = limit - START_UP_BYTES, START_UP_BYTES + summed_bytes / ranks
     if needed <= limit:
@@ -121,15 +125,23 @@ def require_memory(limit: float, summed_bytes: float, ranks: int) -> None:
         else f"no number of ranks would do, as each takes {START_UP_BYTES / GB:.2g} GB to start"
     )
     raise InputError(
-        f"this registration needs at least {needed / GB:.3g} GB of memory per rank on "
-        f"{ranks} rank{'s' * (ranks > 1)}, but the budget is {limit / GB:.3g} GB; "
-        f"{remedy}. Or raise --memory, or lower --resolution"
+        f"the budget of {limit / GB:.3g} GB of memory per rank is too small for this registration; "
+        f"{remedy}. Or raise --memory to at least {ceil(1000 * needed / GB) / 1000:g} GB on "
+        f"{ranks} rank{'s' * (ranks > 1)}{', or lower --resolution' * resolution_helps}"
     )
 
 
 def require_reading(pair: Pair, request: Request, further_voxels: int = 0) -> None:
-    """Refuse two images that could not even be read and exported. Collective."""
-    shapes = pair.fixed.geometry.shape, pair.moving.geometry.shape
-    needed = image_bytes(*shapes, (0,), request.dtype.itemsize)
-    needed += further_voxels * (request.dtype.itemsize + 1)
-    require_memory(limit_of(request["memory"], pair.comm), needed, pair.comm.size)
+    """Refuse two images that could not even be read and exported. Collective.
+
+    Their foregrounds are not known yet, so the advice allows for the largest padded domain.
+    """
+    fixed, itemsize, ranks = pair.fixed.geometry, request.dtype.itemsize, pair.comm.size
+    least, most = (
+        image_bytes(fixed.shape, pair.moving.geometry.shape, box, itemsize)
+        + further_voxels * (itemsize + 1)
+        for box in ((0,), largest_domain(fixed).shape)
+    )
+    limit = limit_of(request["memory"], pair.comm)
+    if START_UP_BYTES + least / ranks > limit:
+        require_memory(limit, most, ranks, resolution_helps=bool(fixed.full))

@@ -10,12 +10,11 @@ from math import inf
 
 import numpy as np
 
-from parareg.analysis.jacobian import Regularity
+from parareg.analysis.jacobian import least_corners
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.settings.options import Settings
 from parareg.settings.tuning import repairs as tuning
 from parareg.solve.deformation import Deformation, Velocity
-from parareg.solve.initial import InitialDeformation
 from parareg.solve.stage import Stage
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
@@ -23,15 +22,14 @@ from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample
 
 
-def shortfall(
-    measured: Regularity, settings: Settings, initial: InitialDeformation | None = None
-) -> str | None:
+def shortfall(deformation: Deformation, settings: Settings) -> str | None:
     """How an exported map breaks its promise, and what to change; None if it does not."""
+    measured, initial = deformation.regularity, deformation.initial
     found = measured.deformable_jacobian
     start = f"start from a smoother map than {initial.name}, or " if initial else ""
-    if measured.folds:
-        barrier = "lower --strain-limit" if settings.strain_limit else "set --strain-limit 1.5"
-        return f"the map folds at {measured.folds} voxels; {start}raise --stiffness, or {barrier}"
+    if folds := _folds(deformation):
+        barrier = "lower --strain-limit" if settings.strain_limit else "set --strain-limit 1.2"
+        return f"the map folds at {folds} voxels; {start}raise --stiffness, or {barrier}"
     if settings.jacobian_bounds:
         low, high = settings.jacobian_bounds
         if not low <= found.min <= found.max <= high:
@@ -52,7 +50,7 @@ def next_repair(stage: Stage, deformation: Deformation, settings: Settings) -> S
     allowed = stage.repairs < tuning.MOST_REPAIRS and (
         stage.strain_limit or settings.jacobian_bounds
     )
-    if not (allowed and shortfall(deformation.regularity, settings)):
+    if not (allowed and shortfall(deformation, settings)):
         return None
     bounds = stage.divergence_bounds
     return replace(
@@ -78,7 +76,7 @@ def local_weight(deformation: Deformation, before: Array | None, settings: Setti
 
 def smoothed(deformation: Deformation, repairs: int, settings: Settings) -> Deformation:
     """The map with its finest stages blurred around the marks, more so as `repairs` go on."""
-    marks, gently = _marks(deformation, settings), not deformation.regularity.folds
+    marks, gently = _marks(deformation, settings), not _folds(deformation)
     width = tuning.REPAIR_CELLS * tuning.REPAIR_GROWTH ** (repairs - 1)
     share = min(1, tuning.GENTLE_REPAIR * repairs) if gently else 1
     shapes = list(dict.fromkeys(each.grid.shape for each in reversed(deformation.velocities)))
@@ -97,6 +95,12 @@ def smoothed(deformation: Deformation, repairs: int, settings: Settings) -> Defo
     return replace(deformation, velocities=velocities, known_chain=None)
 
 
+def _folds(deformation: Deformation) -> int:
+    """Those that remain when the creases are mended, in the map or else in its inverse."""
+    forward = max(deformation.forward.corner_folds, deformation.regularity.folds)
+    return forward or deformation.inverse.corner_folds
+
+
 def _marks(deformation: Deformation, settings: Settings) -> Array:
     """On the deformation's grid: 1 near the voxels that fall short or nearly do, and else 0."""
     low, high = tuning.NEARLY_FOLDED, inf
@@ -107,8 +111,15 @@ def _marks(deformation: Deformation, settings: Settings) -> Array:
         deformation.grid,
         deformation.regularity.determinant,
     )
-    deformable = determinant.values / float(np.linalg.det(deformation.exported.forward.linear))
+    forward, inverse = deformation.forward, deformation.inverse
+    deformable = determinant.values / float(np.linalg.det(forward.mapping.linear))
     outside = Field(determinant.layout, ~((low <= deformable) & (deformable <= high)))
+    if forward.corner_folds:
+        outside.values[least_corners(forward.mapping).values < tuning.NEARLY_FOLDED] = True
+    if inverse.corner_folds:
+        corners = least_corners(inverse.mapping)
+        folded = Field(corners.layout, (corners.values < tuning.NEARLY_FOLDED).astype("f"))
+        outside.values[forward.mapping.pull(folded, deformation.moving).values > 0] = True
     with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
         cells = (i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True))
         sigmas = (tuning.MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()

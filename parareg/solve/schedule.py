@@ -3,7 +3,7 @@
 The schedule sees only the statistics of finished stages, and nothing here communicates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from parareg.prepare.pyramid import PyramidLevel
@@ -11,6 +11,7 @@ from parareg.settings.metrics import METRICS
 from parareg.settings.options import Settings
 from parareg.settings.tuning import stages as tuning
 from parareg.solve.stage import Stage
+from parareg.solve.validation import Validation
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Schedule:
 
     levels: Sequence[PyramidLevel]
     settings: Settings
+    starts_at_rest: bool = True
 
     def coarseness(self, level: int) -> float:
         """How many times as long a level's cells are as those for which βv is meant."""
@@ -69,34 +71,48 @@ class Schedule:
         settings = self.settings
         return not settings.time_steps and time_steps * settings.cfl > tuning.RUNAWAY_RATE
 
-    def next_stage(self, stage: Stage, finished: Sequence[StageStatistics]) -> Stage | None:
+    def first(self, stage: Stage) -> Stage:
+        """The trial is made with the usual weights, so that those of a user remain a factor."""
+        usual = self.settings.usual_beta_v / stage.beta_v
+        return stage if self._trial is None else replace(stage, stiffness=usual)
+
+    def next_stage(
+        self, stage: Stage, finished: Sequence[StageStatistics], validate: Callable[[], Validation]
+    ) -> Stage | None:
         """The stage after this one, whose statistics are the last of `finished`; or None.
 
-        A level gets another stage while the last one lowered the mismatch enough. Then the solve
-        starts again if it was far too soft, or else goes on to the next level if that is worth it.
+        A level gets another stage while the last one lowered the mismatch enough. The coarse
+        levels are a trial, which `validate` judges. If they were far too soft, they are solved
+        again. If they do harm even then, they are dropped.
         """
         own = [each for each in finished if each.level == stage.level + 1]
         again = replace(stage, round=stage.round + 1)
         last = own[-2].mismatch_after if len(own) > 1 else own[0].mismatch_before
         improving = own[-1].mismatch_after < (1 - tuning.ANOTHER_STAGE) * last
         owed = len(self.levels) == 1 or (stage.divergence_bounds and not stage.round)
-        wanted = self._stiffness(stage, own)
-        cheap = self.levels[stage.level].cells < tuning.RESTART_CELLS[self._ndim]
-        restart = (
-            cheap and len(self.levels) > 1 and wanted >= tuning.WORTH_RESTARTING * stage.stiffness
-        )
-        settled = restart and wanted >= tuning.MOST_STIFFNESS[self._ndim]
-        if self.iteration_limit(again) > 0 and (improving or owed) and not settled:
+        if self.iteration_limit(again) > 0 and (improving or owed):
             return again
-        if restart:
-            return replace(stage, level=0, round=0, stiffness=wanted)
+        if stage.level == self._trial:
+            if stage.caution is None:
+                stage = replace(stage, caution=_caution(validate(), own[-1], self._ndim))
+                wanted = self._wanted(stage, own[-1])
+                if wanted > tuning.WORTH_RESTARTING or stage.stiffness != 1:
+                    return replace(stage, level=0, round=0, stiffness=wanted)
+            elif stage.caution > tuning.WORTH_RESTARTING:
+                before, after = validate()
+                stage = replace(stage, is_interior=before - after > 2 * tuning.LEAST_GAIN)
         if stage.level + 1 == len(self.levels) or not self._worth_refining(stage, own):
             return None
-        # βv itself never rises, or a stage would spend itself on undoing the earlier ones.
-        ratio = self.coarseness(stage.level) / self.coarseness(stage.level + 1)
-        softening = self.settings.constants.coarsening_factor(self.settings.regularizer, ratio)
-        most = _rounded(stage.stiffness * softening)
-        return replace(stage, level=stage.level + 1, round=0, stiffness=min(wanted, most))
+        return replace(
+            stage, level=stage.level + 1, round=0, stiffness=self._next_stiffness(stage, own[-1])
+        )
+
+    @property
+    def _trial(self) -> int | None:
+        """The trial's last level, if the images decide the weights and have detail to spare."""
+        most = min(tuning.TRIAL_CELLS[self._ndim], self.levels[-1].cells / tuning.SPARE_DETAIL[self._ndim])
+        coarse = [index for index, level in enumerate(self.levels) if level.cells <= most]
+        return coarse[-1] if coarse and self.settings.adapts and self.starts_at_rest else None
 
     @property
     def _ndim(self) -> int:
@@ -117,25 +133,39 @@ class Schedule:
     def _is_cheap(self, level: int) -> bool:
         return self.coarseness(level) > 1 / tuning.CHEAP[self._ndim]
 
-    def _stiffness(self, stage: Stage, own: Sequence[StageStatistics]) -> float:
-        """The factor on the weights that the statistics of a level's stages ask for.
+    def _wanted(self, stage: Stage, last: StageStatistics) -> float:
+        """The factor on the weights that the trial asks for, or the mismatch that is left.
 
-        It grows with the mismatch that is left, and with the ratio of that mismatch to the
-        regulariser's value, which is high where deforming the image gained little.
+        Both are estimates of the same noise, so the larger counts. The mismatch's factor levels
+        off, since windows that do not correlate at all hardly pull.
         """
-        ndim, last = self._ndim, own[-1]
-        reliable = [each.cells > tuning.RELIABLE_CELLS for each in self.levels[: stage.level + 1]]
-        if not self.settings.adapts or not (reliable[-1] or ndim == 3):
+        power = (max(last.main_after, 0) / tuning.NOISY_MISMATCH[self._ndim]) ** 3
+        return _rounded(max(stage.caution or 1, 1 + tuning.MOST_FOR_MISMATCH * power / (1 + power)))
+
+    def _next_stiffness(self, stage: Stage, last: StageStatistics) -> float:
+        if not self.settings.adapts or stage.level < (self._trial or 0):
             return stage.stiffness
-        found, left = (max(each, 0) for each in (own[0].main_before, last.main_after))
-        mismatch = found ** tuning.FOUND_SHARE[ndim] * left ** (1 - tuning.FOUND_SHARE[ndim])
-        wanted = max(1, mismatch / tuning.PLAIN_MISMATCH[ndim]) ** tuning.MISMATCH_POWER[ndim]
-        by_ratio, is_first = 1.0, reliable[-1] and sum(reliable) == 1
-        if is_first and stage.stiffness == 1 and last.regularization > 0:
-            by_ratio = max(1, left / last.regularization / tuning.PLAIN_RATIO[ndim]) ** 4
-            by_ratio = min(by_ratio, tuning.MOST_FOR_RATIO)
-        wanted = min(wanted * by_ratio, tuning.MOST_STIFFNESS[ndim])
-        return _rounded(max(wanted, by_ratio, stage.stiffness))
+        # βv itself never rises, or a stage would spend itself on undoing the earlier ones.
+        ratio = self.coarseness(stage.level) / self.coarseness(stage.level + 1)
+        softening = self.settings.constants.coarsening_factor(self.settings.regularizer, ratio)
+        wanted = max(self._wanted(stage, last), stage.stiffness)
+        return min(wanted, _rounded(stage.stiffness * softening))
+
+
+def _caution(found: Validation, last: StageStatistics, ndim: int) -> float:
+    """The factor on the weights that a trial asks for, by two ratios of noise to signal.
+
+    In the first, the signal is the agreement that the trial gained in detail that it never saw,
+    and the noise is the disagreement that is left there. That counts twice, since it both misleads
+    a solve and hides the signal. So nearly equal images stay soft, however little they gained.
+    The second is that of empirical Bayes: the mismatch that is left, over the regulariser's value.
+    """
+    signal = max(found.after - found.before, 0) + tuning.LEAST_GAIN
+    held_out = 1 + (tuning.CAUTION * (1 - found.after) ** 2 / signal) ** 3
+    ratio = last.main_after / (last.regularization + tuning.LEAST_REGULARIZATION)
+    return _rounded(
+        max(held_out, min((ratio / tuning.PLAIN_RATIO[ndim]) ** 4, 1 + tuning.MOST_FOR_MISMATCH))
+    )
 
 
 def _rounded(stiffness: float) -> float:

@@ -49,6 +49,7 @@ class Setup:
     pyramid: Pyramid
     clock: Clock
     resources: ExitStack
+    levels_left_out: int = 0  # the finest ones, for which the budget has no room
     _grids: dict[Shape, Grid] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -66,8 +67,9 @@ class Setup:
         elif saved:
             pyramid = pyramid.through(saved.geometry, saved.state["progress"]["stage"]["level"])
         budget, exact = Budget.of(settings, comm), saved or settings.resolution or settings.levels
-        pyramid = budget.fitted(pyramid, moving, comm.size, exact=bool(exact))
-        return cls(aligned, settings, start, budget, pyramid, clock, resources)
+        fitted = budget.fitted(pyramid, moving, comm.size, exact=bool(exact))
+        left_out = len(pyramid.levels) - len(fitted.levels)
+        return cls(aligned, settings, start, budget, fitted, clock, resources, left_out)
 
     def grid(self, shape: Shape) -> Grid:
         """A grid over the padded domain."""
@@ -117,10 +119,13 @@ class Setup:
         """The whole map of some velocities, whose `chain` on `grid` may be known already."""
         domain, initial = self.pyramid.domain, self.start.deformation
         single = self.settings.flow == "stationary"
-        return Deformation(domain, self.aligned.linear, initial, velocities, grid, single, chain)
+        moving = self.aligned.prepared.pair.moving.geometry
+        return Deformation(
+            domain, moving, self.aligned.linear, initial, velocities, grid, single, chain
+        )
 
     def measured(self, deformation: Deformation) -> Deformation:
-        """The same, exported to the fixed grid and checked for folds, on the clock of the maps."""
+        """The same, exported and checked for folds, on the clock of the maps."""
         with self.clock.phase("maps"):
-            _ = deformation.regularity
+            _ = deformation.regularity, deformation.inverse
         return deformation

@@ -12,8 +12,8 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from typing import Any, Protocol, TypeAlias
 
+from parareg.analysis.creases import Mended
 from parareg.analysis.jacobian import Regularity
-from parareg.analysis.mapping import Mapping
 from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned
 from parareg.model.objective import Objective
@@ -71,8 +71,8 @@ class UpdateRule(Protocol):
 class Solved:
     """The whole map on the images' grids, and how the solve went."""
 
-    forward: Mapping
-    inverse: Mapping
+    forward: Mended
+    inverse: Mended
     regularity: Regularity
     fields: dict[str, Placed]  # on the solve's grids, by their names in result.h5
     record: dict[str, Any]  # the summary's entries on the solve
@@ -173,24 +173,31 @@ def _solved(
     prepared, settings, grid = setup.aligned.prepared, setup.settings, deformation.grid
     outcome = progress.outcome or Outcome(StopReason.LINEAR_ONLY, settings.beta_v)
     with setup.clock.phase("maps"):
-        forward, measured, warnings = deformation.exported
-        inverse, more_warnings = deformation.inverse(prepared.pair.moving.geometry)
+        forward, inverse = deformation.forward, deformation.inverse
+        measured, warnings = deformation.regularity, list(deformation.warnings)
         gap = deformation.velocity_gap(prepared.fixed.foreground)
         fields = deformation.on_solve_grids()
     last = [row for row in progress.history if row.level == progress.stage.level + 1]
+    if setup.levels_left_out and last and progress.stage.level + 1 == len(setup.pyramid.levels):
+        warnings.append(
+            f"the memory budget had no room for {setup.levels_left_out} finer pyramid "
+            f"level{'s' * (setup.levels_left_out > 1)}, so the map may lack detail; "
+            "raise --memory, or use more ranks"
+        )
     record = {
         "converged": outcome.stop_reason.converged,
         **asdict(outcome),
         "iterations": len(progress.history),
         **asdict(progress.work),
         "repairs": progress.stage.repairs,
+        "creases": forward.creases + inverse.creases,
         "beta_search": [asdict(trial) for trial in progress.trials],
         "domain": setup.pyramid.to_json()["domain"],
         "solve_shape": grid.shape,
         "stage_shape": last[-1].shape if last else grid.shape,
         "most_time_steps": max((row.time_steps for row in last), default=0),
         "process_grid": grid.layout.parts[:-1],
-        "shortfall": shortfall(measured, settings, deformation.initial),
+        "shortfall": shortfall(deformation, settings),
         "resumed_from_iteration": resumed_from,
         "chosen_stiffness": progress.stage.stiffness,
         "velocity_gap": gap,
@@ -200,5 +207,5 @@ def _solved(
     history = [asdict(row) for row in progress.history]
     return Solved(
         forward, inverse, measured, fields, record, history, progress.seconds,
-        warnings + more_warnings,
+        warnings,
     )  # fmt: skip

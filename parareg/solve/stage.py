@@ -18,10 +18,16 @@ class Stage:
     round: int = 0  # the number of stages that came before it on this level
     repairs: int = 0  # the number of times that the map has been repaired
     stiffness: float = 1.0  # a factor on βv and βw, which the images decide
+    caution: float | None = None  # the part of it that the cross-validation asked for, once made
+    is_interior: bool = False  # the outlines have misled the coarse levels, and are left out
 
     def shares_level_with(self, other: "Stage") -> bool:
         """Whether both are solved on the same grid, with the same smoothed images."""
         return (self.level, self.stiffness) == (other.level, other.stiffness)
+
+    def starts_afresh_after(self, other: "Stage") -> bool:
+        """Whether the velocities that have been found so far are to be dropped."""
+        return self.level == self.round == 0 or self.is_interior > other.is_interior
 
 
 def first_stage(settings: Settings) -> Stage:

@@ -134,7 +134,7 @@ class StationaryUpdate:
         return self._setup.measured(self._deformation())
 
     def _is_sound(self, deformation: Deformation) -> bool:
-        return repair.shortfall(deformation.regularity, self._setup.settings) is None
+        return repair.shortfall(deformation, self._setup.settings) is None
 
     def _next_trial(self, deformation: Deformation) -> Stage | None:
         """Record a trial. One that broke the bound gives way to the last that did not."""

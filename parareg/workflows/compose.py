@@ -10,6 +10,7 @@ import numpy as np
 
 from parareg.analysis.composition import Link, backwards, followed_by, linear_of, unmoved
 from parareg.analysis.creases import without_creases
+from parareg.analysis.jacobian import folds_in, regularity
 from parareg.analysis.mapping import resampled
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
@@ -25,6 +26,7 @@ from parareg.results.reporting import reopened
 from parareg.results.result import Result, load
 from parareg.results.spaces import check_order, end_grids
 from parareg.results.store import FORMAT_VERSION
+from parareg.results.summary import regularity_entries
 from parareg.results.warping import placement, warped_image
 from parareg.settings.request import Request
 from parareg.settings.rules import checked_flag
@@ -208,9 +210,17 @@ def _tabulated(
     inverse, missed_back = followed_by(unmoved(comm, grids[1]), backwards(links))
     if missed + missed_back:
         notes.warn(f"a field could not be inverted at {missed + missed_back} voxels; it may fold")
-    forward, measured, note = without_creases(forward)
-    if note:
-        notes.warn(note)
+    mended = without_creases(forward), without_creases(inverse)
+    forward, inverse = (each.mapping for each in mended)
+    if creases := sum(each.creases for each in mended):
+        most = max(each.largest_change for each in mended)
+        notes.warn(
+            f"the chained map is too sharp for its grid at {creases} voxels, "
+            f"and was smoothed there by up to {most:.2g} voxels so that it does not fold"
+        )
+    measured = regularity(forward)
+    entries = regularity_entries(measured, *mended)
+    folds = folds_in(entries["jacobian"])
     fields = {
         "displacement": Placed(forward.displacement, grids[0]),
         "inverse_displacement": Placed(inverse.displacement, grids[1]),
@@ -218,15 +228,12 @@ def _tabulated(
     }
     if moving and moving.geometry.shape == grids[1].shape and not moving.source.legend.channels:
         fields["warped"] = Placed(warped_image(moving.on(grids[1]), forward), grids[0])
-    folds = f"the composed map folds at {measured.folds} voxels; check each step's Jacobian"
+    shortfall = f"the composed map folds at {folds} voxels; check each step's Jacobian"
     return fields, {
         "ranks": comm.size,
         "shape": grids[0].shape,
-        "det_f": measured.det_f._asdict(),
-        "distance_from_identity": measured.distance_from_identity._asdict(),
-        "jacobian": measured.jacobian._asdict() | {"folds": measured.folds},
-        "deformable_jacobian": measured.deformable_jacobian._asdict(),
-        "shortfall": folds if measured.folds else None,
+        **entries,
+        "shortfall": shortfall if folds else None,
     }
 
 

@@ -10,13 +10,10 @@ from parareg.errors import InputError
 from parareg.io.images import ImageLike
 from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, align
-from parareg.linear.contrast import with_metrics
-from parareg.linear.fits import Fits
+from parareg.linear.downsampled import DownsampledPair
 from parareg.linear.landmarks import Landmarks
-from parareg.linear.likeness import contrast_differs
-from parareg.linear.miniature import Miniature
 from parareg.prepare.domain import foreground_length
-from parareg.prepare.further import Opened, as_chosen, open_further, with_further
+from parareg.prepare.further import Opened, as_chosen, open_further, with_further, with_metrics
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.reading import Prepared, prepare
@@ -157,8 +154,8 @@ def register_pair(
         for message in solved.warnings:
             run.notes.warn(message)
         if initial:  # the whole map is judged on the images as they were given
-            fits = Fits(Miniature.of(prepared.fixed), Miniature.of(prepared.moving))
-            aligned = Aligned(prepared, solved.forward.linear, fits, landmarks)
+            images = DownsampledPair.of(prepared.pairs[0])
+            aligned = Aligned(prepared, solved.forward.mapping.linear, images, landmarks)
         result = _result(aligned, solved, identity, run)
         del prepared, seen, aligned, solved  # makes room for writing
         if folder:
@@ -200,9 +197,8 @@ def _chosen(
     """Let the aligned images decide what the options leave open."""
     fixed = aligned.prepared.fixed
     cells = foreground_length(fixed)[1] / min(fixed.geometry.spacing)
-    differs = request.may_choose_metric and contrast_differs(aligned)
-    settings = choose(request, fixed.geometry.ndim, cells, contrast_differs=differs)
-    aligned = with_metrics(aligned, request, settings.metric)
+    settings = choose(request, fixed.geometry.ndim, cells)
+    aligned = replace(aligned, prepared=with_metrics(aligned.prepared, settings.metric))
     also, count = as_chosen(further, aligned.prepared), len(aligned.prepared.pairs) - 1
     return aligned, replace(settings, also=also, further_pairs=count)
 
@@ -220,14 +216,21 @@ def _result(aligned: Aligned, solved: Solved, identity: Identity, run: Run) -> R
     fixed, moving = pair.fixed.geometry, pair.moving.geometry
     with run.clock.phase("maps"):
         fields = solved.fields | {
-            "displacement": Placed(solved.forward.displacement, fixed),
-            "inverse_displacement": Placed(solved.inverse.displacement, moving),
+            "displacement": Placed(solved.forward.mapping.displacement, fixed),
+            "inverse_displacement": Placed(solved.inverse.mapping.displacement, moving),
             "jacobian": Placed(solved.regularity.determinant, fixed),
             "foreground": Placed(aligned.prepared.fixed.foreground, fixed),
-            "warped": Placed(warped_image(pair.moving, solved.forward), fixed),
+            "warped": Placed(warped_image(pair.moving, solved.forward.mapping), fixed),
         }
     summary = summarize(identity, aligned, solved) | solved.record
     summary |= {"warnings": run.notes.messages} | run.clock.usage(pair.comm, solved.seconds)
     return Result(
-        pair.comm, fixed, moving, solved.forward.linear, summary, solved.history, fields, pair
+        pair.comm,
+        fixed,
+        moving,
+        solved.forward.mapping.linear,
+        summary,
+        solved.history,
+        fields,
+        pair,
     )

@@ -49,7 +49,7 @@ FLAGS = {
     "--beta-v -1": "--beta-v must be a number above 0",
     "--beta-w nan": "--beta-w must be a number",
     "--levels 2.5": "--levels must be a whole number",
-    "--metric cc": "--metric must be one of auto, ssd, lncc, mi",
+    "--metric cc": "--metric must be one of auto, ssd, lncc, unsigned, mi",
     "--metric mi --optimizer newton": "use lbfgs",
     "--jacobian-bounds 1.2 2": "0 < LO < 1 < HI",
     "--incompressible --beta-w 1": "give only one",

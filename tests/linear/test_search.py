@@ -1,16 +1,26 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 import parareg
 from parareg.analysis.points import transform
-from parareg.linear import _tiles
-from parareg.linear.fits import Fits
-from parareg.linear.miniature import Miniature
+from parareg.linear.blocks import evidence_after_matching
+from parareg.linear.downsampled import Downsampled, DownsampledPair
+from parareg.linear.motions import exponential, generators
 from parareg.linear.search import Search
+from parareg.linear.shifts import Shifts
+from parareg.linear.similarity import Similarity
 from parareg.spectral.ranks import SELF
 from support.poses import SIDE, doubted, drawn, gap, linear_stage, random_pose
 
 both = pytest.mark.parametrize("ndim", [2, 3])
+
+
+def similarity_of(*images):
+    matrix = np.eye(images[0].ndim + 1)
+    return Similarity(
+        [DownsampledPair(*(Downsampled(matrix, v, np.ones_like(v), False) for v in images))]
+    )
 
 
 @both
@@ -48,11 +58,8 @@ def test_a_turned_part_is_found_in_the_whole(ndim, part_is_fixed):
 def test_an_aligned_symmetric_body_stays_and_is_spared_the_search(ndim):
     fixed = drawn(ndim, symmetric=True)
     noise = np.random.default_rng(0).normal(0, 0.02, fixed.shape).astype("f")
-    images = (
-        Miniature(np.eye(ndim + 1), v, np.ones_like(v), False) for v in (fixed, fixed + noise)
-    )
-    found = Search(Fits(*images), "affine", SELF).run(mirror=True)
-    assert gap(found.best.pose, np.eye(ndim + 1)) < 0.3
+    found = Search(similarity_of(fixed, fixed + noise), "affine", SELF).run(mirror=True)
+    assert gap(found.affine, np.eye(ndim + 1)) < 0.3
     assert found.rounds == 0
 
 
@@ -101,19 +108,57 @@ def test_the_ranks_do_not_change_the_answer(ndim):
     assert together.summary["match"] == alone.summary["match"]
 
 
-def test_the_tiles_gradient_is_that_of_their_score():
-    rng = np.random.default_rng(0)
-    image = np.stack([drawn(3), np.ones((SIDE[3],) * 3, "f")], -1)
-    centres = np.c_[rng.uniform(-8, 8, (20, 3)), np.ones(20)].astype("f")
-    offsets = (np.indices((4, 4, 4)).reshape(3, -1).T - 1.5).astype("f", order="C")
-    tiles = np.stack([rng.normal(size=(20, 3)) @ offsets.T, np.ones((20, 64))], -1).astype("f")
-    pose = np.c_[np.eye(3), [20, 20, 20]] + rng.normal(0, 0.1, (3, 4))
+@both
+@pytest.mark.parametrize("model", ["rigid", "affine"])
+def test_the_slopes_are_those_of_the_correlation(ndim, model, monkeypatch):
+    # The slopes hold the weights still, so no weight may vary here.
+    monkeypatch.setattr("parareg.settings.tuning.linear.RIM_CELLS", 1000)
+    rotation = random_pose(ndim, 3)[0]
+    similarity = similarity_of(drawn(ndim), drawn(ndim, rotation))
+    basis, frame = generators(ndim, model), similarity.frame
 
-    def scored(pose):
-        found = np.zeros((1, 3)), np.zeros((1, 3, 4)), np.zeros((1, 3, 4, 3, 4))
-        _tiles.correlate(centres, offsets, tiles, image, pose[None], 1e-9, *found)
-        return found[0][0, :2].sum(), found[1][0]
+    def moved(affines, motions):
+        return affines @ frame @ exponential(motions) @ np.linalg.inv(frame)
 
-    changes = 1e-3 * np.eye(12).reshape(12, 3, 4)
-    slopes = [(scored(pose + each)[0] - scored(pose - each)[0]) / 2e-3 for each in changes]
-    np.testing.assert_allclose(scored(pose)[1].ravel(), slopes, atol=0.02 * np.abs(slopes).max())
+    start = moved(similarity.directed(rotation), 0.03 * generators(ndim, "rigid").sum(axis=0))
+    ahead, behind = (similarity.agreement(moved(start, h * basis), 2) for h in (2e-3, -2e-3))
+    expected = (ahead.correlation - behind.correlation) / 4e-3
+    found = similarity.agreement(start[None], 2, basis).slopes[0]
+    np.testing.assert_allclose(found, expected, atol=0.03 * np.abs(expected).max())
+
+
+@both
+def test_the_evidence_falls_when_a_transform_hides_a_part(ndim):
+    image = gaussian_filter(np.random.default_rng(0).normal(size=(SIDE[ndim],) * ndim), 2).astype(
+        "f"
+    )
+    half = image[: len(image) // 2]
+    cut = Downsampled(np.eye(ndim + 1), half, np.ones_like(half), True)
+    whole = similarity_of(image, image)
+    part = Similarity([DownsampledPair(cut, whole.whole)])
+    part._cells = whole._cells
+    full, partial = (each.agreement(np.eye(ndim + 1)[None], 2) for each in (whole, part))
+    assert full.correlation[0] == pytest.approx(1, abs=1e-4)
+    assert partial.correlation[0] > 0.9
+    assert partial.evidence[0] / full.evidence[0] == pytest.approx(0.5**0.5, abs=0.08)
+
+
+@both
+def test_all_shifts_at_once_find_a_known_one(ndim):
+    shift = np.array([7, -5, 3][:ndim])
+    image = np.pad(drawn(ndim), 8)
+    similarity = similarity_of(image, np.roll(image, shift, range(ndim)))
+    row = Shifts(similarity, 2, 1.0).best(np.eye(ndim)[None], 1)[0, 0]
+    found = similarity.directed(row[:-1].reshape(ndim + 1, -1))
+    np.testing.assert_allclose(found[:-1, -1], shift, atol=similarity.cell(2) * 0.6)
+
+
+@both
+def test_a_coarse_deformation_raises_the_evidence_in_detail_that_it_never_saw(ndim):
+    image = drawn(ndim)
+    bent = map_coordinates(
+        image, np.indices(image.shape) + 2 * np.sin(np.indices(image.shape) / 9)[::-1]
+    )
+    similarity, unmoved = similarity_of(image, bent), np.eye(ndim + 1)
+    before = similarity.agreement(unmoved[None], 3).evidence[0]
+    assert evidence_after_matching(similarity, unmoved) > 1.5 * before

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from parareg.model import penalties
-from parareg.model.distances import LocalCorrelation, SquaredDifferences
+from parareg.model.distances import LocalCorrelation, SquaredDifferences, UnsignedCorrelation
 from parareg.model.landmarks import LandmarkPenalty
 from parareg.model.mutual_information import MutualInformation
 from parareg.model.objective import Objective
@@ -28,6 +28,7 @@ CONSTRAINTS = {"free": {}, "source": {"beta_w": 0.01}, "incompressible": {"incom
 DISTANCES = {
     "ssd": SquaredDifferences,
     "lncc": lambda grid, fixed, w: LocalCorrelation(grid, fixed, [1.5] * grid.ndim, 1e-3, w),
+    "unsigned": lambda grid, fixed, w: UnsignedCorrelation(grid, fixed, [1.5] * grid.ndim, 1e-2, w),
     "mi": lambda grid, fixed, w: MutualInformation(grid, fixed, 8, w),
 }
 STEPS = [1e-2, 5e-3, 2.5e-3]
@@ -83,10 +84,21 @@ def test_taylor_order_of_the_barriers(grid, barrier):
     assert taylor_order(objective, x, direction, curved=False) == pytest.approx(2, abs=0.05)
 
 
-@pytest.mark.parametrize(("metric", "curved"), [("lncc", False), ("lncc", True), ("mi", False)])
+@pytest.mark.parametrize(
+    ("metric", "curved"), [("lncc", False), ("lncc", True), ("unsigned", False), ("mi", False)]
+)
 def test_taylor_orders_of_the_distances(grid, metric, curved):
     objective, x, direction, _ = problem(grid, metric=metric, exact_hessian=True)
     assert taylor_order(objective, x, direction, curved=curved) > 1.95 + curved
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_unsigned_correlation_rests_at_an_image_and_at_its_negative(grid, sign):
+    fixed, other = (0.5 + 0.4 * waves(grid, seed) for seed in (1, 2))
+    distance = DISTANCES["unsigned"](grid, fixed, None)
+    same, unlike = distance(0.3 + sign * fixed), distance(other)
+    assert abs(same.value) < 1e-10 * unlike.value
+    assert grid.largest(same.derivative()) < 1e-10 * grid.largest(unlike.derivative())
 
 
 @pytest.mark.parametrize("exact", [False, True], ids=["gauss-newton", "newton"])

@@ -58,9 +58,10 @@ def upgraded(monkeypatch):
 def require_as_released(result, version, name, answers):
     """The run keeps its options, does not fold, and ends near the map of its own release."""
     released = listed(version, "runs")[name]["options"]
-    assert {key: result.summary["options"][key] for key in released if key[:3] != "no_"} == {
-        key: value for key, value in released.items() if key[:3] != "no_"
-    }
+    kept = {key: value for key, value in released.items() if key[:3] != "no_"}
+    if version != "1" and result.summary.get("begun_by") == parareg.__version__:
+        del kept["metric"]  # A run that had not begun still has `auto`, which is today's choice.
+    assert {key: result.summary["options"][key] for key in kept} == kept
     assert result.summary["shortfall"] is None
     inside = result.placed("foreground").field.values > 0
     gap, size = (

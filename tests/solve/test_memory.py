@@ -1,8 +1,10 @@
 """The memory model against what a solve really allocates."""
 
+import re
 import tracemalloc
 from math import prod
 
+import numpy as np
 import pytest
 
 import parareg
@@ -45,3 +47,23 @@ def test_the_model_bounds_a_staged_solve_and_its_checkpoints(options):
     blocks = memory.working_blocks(3, choose(Request.of(options), 3)) + 6 * steps
     model = 4 * blocks * stage + memory.beside_bytes(wide, 2 * pair.fixed.size, 3, 4)
     assert 0.5 * model < most < model  # one rank has no shared windows
+
+
+def test_a_budget_that_costs_a_pyramid_level_says_so():
+    pair, options = blobs(48, 3), {"align": "none", "max_iterations": 1, "quiet": True}
+    roomy, tight = (
+        parareg.register(pair.fixed, pair.moving, memory=budget, **options).summary
+        for budget in (4, 0.14)
+    )
+    assert prod(tight["solve_shape"]) < prod(roomy["solve_shape"])
+    assert ["memory" in " ".join(each["warnings"]) for each in (roomy, tight)] == [False, True]
+
+
+def test_the_budget_that_a_refusal_advises_is_enough():
+    fixed = np.random.default_rng(0).random((600, 500), "f")
+    images, options = (fixed, np.roll(fixed, 1, 0)), {"align": "none", "max_iterations": 1}
+    with pytest.raises(parareg.InputError, match="raise --memory") as refusal:
+        parareg.register(*images, memory=0.112, **options)
+    assert "--resolution" not in str(refusal.value)
+    advised = float(re.search(r"at least ([\d.]+) GB", str(refusal.value))[1])
+    assert parareg.register(*images, memory=advised, quiet=True, **options).summary["iterations"]

@@ -164,5 +164,5 @@ def test_the_ventricles_of_two_contrasts_meet(data, way):
         ventricles.append(np.isin(parts, 1 + np.argsort(-np.bincount(parts.ravel())[1:])[:2]))
     result, (ours, theirs) = parareg.register(*(t1, t2)[::way]), ventricles[::way]
     moved = result.warp(1.0 * theirs) > 0.5
-    assert result.summary["options"]["metric"] == "mi"
+    assert result.summary["options"]["metric"] == "unsigned"
     assert 2 * (ours & moved).sum() / (ours.sum() + moved.sum()) > 0.85  # 0.66 before deforming

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from parareg.prepare.pyramid import PyramidLevel
@@ -11,6 +12,7 @@ from parareg.solve import stationary
 from parareg.solve.beta_search import Trial, next_beta
 from parareg.solve.schedule import Schedule, StageStatistics
 from parareg.solve.stage import first_stage
+from parareg.solve.validation import Validation
 
 CELLS = (20, 30, 45, 68, 102, 153)
 
@@ -20,14 +22,20 @@ def schedule_of(**options):
     return Schedule(levels, choose(Request.of(options), 3))
 
 
-def walk(schedule, kept, first=0.01):
+def walk(schedule, kept, first=0.01, found=(0.3, 0.7)):
     """The stages of a solve in which each keeps this share of its level's mismatch."""
-    stage, stages, finished = first_stage(schedule.settings), [], []
+    stage, stages, finished = schedule.first(first_stage(schedule.settings)), [], []
     while stage:
         before = first * kept**stage.round
-        finished.append(StageStatistics(stage.level + 1, stage.stiffness, before, kept * before, 1))
+        finished.append(
+            StageStatistics(
+                stage.level + 1, stage.stiffness, before, kept * before, 1, before, kept * before
+            )
+        )
         stages.append(stage)
-        stage = schedule.next_stage(stage, finished)
+        stage = schedule.next_stage(stage, finished, lambda: Validation(*found))
+        if stage and stage.starts_afresh_after(stages[-1]):
+            finished = []
     return stages
 
 
@@ -54,6 +62,47 @@ def test_refinement_ends_where_a_fine_level_gains_little_unless_it_was_asked_for
 def test_bounds_get_a_second_stage_on_each_level_for_their_multipliers():
     stages = walk(schedule_of(jacobian_bounds=(0.5, 2), levels=6), 0.99)
     assert [each.round for each in stages] == [0, 1] * 6
+
+
+def levels_and_stiffness(stages):
+    return [(each.level, each.stiffness) for each in stages if not each.round]
+
+
+def test_a_trial_that_aligns_finer_detail_is_kept():
+    stages = walk(schedule_of(levels=6), 0.99, first=0.001)
+    assert levels_and_stiffness(stages) == [(level, 1) for level in range(6)]
+
+
+def test_the_less_a_trial_gains_the_stiffer_the_solve_and_smoothly_so():
+    gains = np.linspace(0.4, 0, 41)
+    walks = (walk(schedule_of(levels=6), 0.99, 0.001, (0.4 - gain, 0.4)) for gain in gains)
+    stiffness = np.array([stages[-1].stiffness for stages in walks])
+    assert stiffness[0] == 1 < 1000 < stiffness[-1]
+    assert (np.diff(stiffness) >= 0).all()
+    assert (stiffness[1:30] / stiffness[:29]).max() < 1.25
+
+
+def test_nearly_equal_images_stay_soft_though_the_trial_gains_nothing():
+    assert walk(schedule_of(levels=6), 0.99, 0.001, (0.95, 0.95))[-1].stiffness == 1
+
+
+def test_a_large_mismatch_starts_the_solve_again_and_stiffer():
+    found = levels_and_stiffness(walk(schedule_of(levels=6), 0.99, first=0.2))
+    assert found == [(0, 1), (1, 1), *((level, 7.9) for level in range(6))]
+
+
+@pytest.mark.parametrize(("after", "dropped"), [(0.1, True), (0.5, False)])
+def test_coarse_levels_that_do_harm_at_any_stiffness_are_dropped(after, dropped):
+    stages = walk(schedule_of(levels=6), 0.99, found=(0.5, after))
+    assert [each.is_interior for each in stages[2:]] == [False] * 2 + [dropped] * 4
+    assert stages[4].starts_afresh_after(stages[3]) == dropped
+
+
+@pytest.mark.parametrize("factor", [0.25, 16])
+def test_the_users_stiffness_is_a_factor_on_what_the_trial_finds(factor):
+    usual, given = (walk(schedule_of(levels=6, stiffness=s), 0.99, 0.2) for s in (1, factor))
+    weights = [[each.beta_v * each.stiffness for each in stages] for stages in (usual, given)]
+    np.testing.assert_allclose(np.divide(*weights[::-1]), [1, 1, *[factor] * 6])
 
 
 def test_a_stationary_solve_visits_each_level_once_and_repairs_briefly():

@@ -78,7 +78,7 @@ def test_each_pair_has_its_own_metric_and_a_resumed_run_keeps_it():
     main = save("f.nii", texture(0)), save("m.nii", near)
     also = [main, (main[0], save("folded.nii", np.abs(near)), 0.5)]
     whole = parareg.register(*main, also=also, **QUICK)
-    assert (whole.summary["options"]["metric"], metrics(whole)) == ("lncc", ["lncc", "mi"])
+    assert (whole.summary["options"]["metric"], metrics(whole)) == ("unsigned", ["unsigned"] * 2)
     newton = QUICK | {"optimizer": "gauss-newton", "max_iterations": 0}
     assert metrics(parareg.register(*main, also=also, **newton)) == ["lncc", "lncc"]
 
@@ -86,7 +86,7 @@ def test_each_pair_has_its_own_metric_and_a_resumed_run_keeps_it():
         parareg.register(*main, also=also, output="out", stop=lambda: True, **QUICK)
     for other, cause in (
         ([main, (*also[1][:2], 2)], "weight of further pair 2 was 0.5"),
-        ([main, (*also[1], "ssd")], "metric of further pair 2 was mi"),
+        ([main, (*also[1], "ssd")], "metric of further pair 2 was unsigned"),
         ([main[::-1], also[1]], "fixed image of further pair 1 differs"),
         ([main], "moving image of further pair 2 differs"),
     ):

@@ -22,19 +22,18 @@ REFERENCE_CELLS = {2: 128, 3: 76}
 NEAR_REFERENCE = 0.8
 WORTH_REFINING, WORTH_REFINING_SHARE = 0.015, 0.1
 
-# What a level finds and leaves unmatched is noise, or detail that the images do not share, and
-# the next would chase it. So the weights grow with a power of that mismatch, beyond what alike
-# images leave. A slice leaves more than a volume, since structures pass through its plane.
-PLAIN_MISMATCH = {2: 0.23, 3: 0.018}
-MISMATCH_POWER = {2: 12, 3: 3}
-FOUND_SHARE = {2: 0.5, 3: 0.0}  # a slice can be bent to match noise, so what it found counts too
-RELIABLE_CELLS = 28  # with fewer cells across, the statistics are too noisy to set the weights
-# They also grow where bending buys little: with the mismatch left per unit of the regulariser.
-PLAIN_RATIO, MOST_FOR_RATIO = {2: 3.5, 3: 1.9}, 12.0
-# Two volumes of one kind always share their large shapes. Two sections may share hardly any.
-MOST_STIFFNESS = {2: 3000.0, 3: 6.0}
-# The levels of up to so many cells are solved again, if they were that much too soft.
-RESTART_CELLS, WORTH_RESTARTING = {2: 140, 3: 42}, 2.0
+# What a level leaves unmatched is noise, or detail that the images do not share, and the next
+# would chase it. So the weights grow by up to this many times themselves, and by half of that at
+# this mismatch. A slice leaves more than a volume, since structures pass through its plane.
+MOST_FOR_MISMATCH, NOISY_MISMATCH = 7.0, {2: 0.3, 3: 0.04}
+# The levels of up to so many cells are a trial. It is judged on cells that are so many times finer.
+TRIAL_CELLS, HELD_OUT = {2: 70, 3: 36}, 2.5
+SPARE_DETAIL = {2: 2.5, 3: 2.0}  # The finest level must be so many times finer than the trial.
+CAUTION, LEAST_GAIN = 0.35, 0.01  # The correlation's own error is about the latter.
+# Alike images leave this much mismatch per unit of the regulariser, if they bend measurably at all.
+PLAIN_RATIO, LEAST_REGULARIZATION = {2: 3.5, 3: 1.8}, 2e-4
+WORTH_RESTARTING = 2.0  # A trial that was this much too soft is solved again.
+INTERIOR_CELLS = 3.0  # the Gaussian by which a misleading outline is left out
 STIFFEST_IN_REGION = 16.0  # a stiffer stage reaches beyond the region's margins
 
 BARRIER_REACH = 0.5  # the strain that a stage may add: a barrier further off is left out

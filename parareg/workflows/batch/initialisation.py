@@ -3,7 +3,7 @@
 import numpy as np
 
 from parareg.io.placed import Placed
-from parareg.linear.miniature import blurring
+from parareg.linear.downsampled import blurring
 from parareg.results.result import Result
 from parareg.settings.request import Request
 from parareg.settings.tuning import batches as tuning

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from parareg.linear.miniature import blurring
+from parareg.linear.downsampled import blurring
 from parareg.spectral.ranks import Array
 
 _COLOURS = ("tab:orange", "tab:cyan")

@@ -9,7 +9,7 @@ import numpy as np
 from parareg.analysis.points import transform
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
-from parareg.linear.miniature import Miniature
+from parareg.linear.downsampled import Downsampled
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.prepare.reading import fingerprint
@@ -85,7 +85,7 @@ def _downsampled(scan: Scan, grid: Geometry) -> Array:
     shape = np.clip(np.rint(sides / cell), 1, grid.shape).astype(int)
     coarse = grid.rescaled(tuple(shape), grid.shape / shape)
     points = transform(coarse.matrix, np.indices(coarse.shape, float))
-    values = Miniature.of(scan).coarsened(cell).at(points)[0].ravel()
+    values = Downsampled.of(scan).coarsened(cell).at(points)[0].ravel()
     values -= values.mean()
     return np.asarray(values / (np.linalg.norm(values) or 1))
 

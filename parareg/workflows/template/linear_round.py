@@ -10,10 +10,10 @@ from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import transform
 from parareg.io.geometry import Geometry
 from parareg.linear.aligned import align
-from parareg.linear.likeness import assess
+from parareg.linear.assessment import assess
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
-from parareg.results.doubts import doubts_about
+from parareg.results.doubts import verdict_on
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.ranks import Array, Comm
 from parareg.workflows.batch.command import Batch, JobResult
@@ -87,6 +87,6 @@ def _fitted(batch: Batch, cohort: Cohort, seed: int, index: int, group: Group) -
         "grid": pair.moving.geometry.to_json(),
         "match": found.after,
         "linear_match": found.after,
-        "doubts": list(doubts_about(aligned, found)),
+        "doubts": verdict_on(aligned, found).doubts,
         "warnings": notes.messages,
     }

@@ -1,22 +1,26 @@
 """Small copies of a scan that every rank holds whole, and the same on any number of ranks."""
 
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from math import log2, prod
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import inv
 
 from parareg.analysis.points import transform
+from parareg.prepare.reading import ImagePair
 from parareg.prepare.scan import Scan
 from parareg.settings.tuning import linear as tuning
 from parareg.spectral.field import Field, Layout, Shape
 from parareg.spectral.ranks import SELF, Array
 from parareg.spectral.sampler import Sampler
 
+_FEWEST_CELLS = 4  # along an axis: a thin stack keeps so many slices, or it would show no slope
+
 
 @dataclass(frozen=True, eq=False)
-class Miniature:
+class Downsampled:
     """A scan's foreground less its background, and how far each cell counts, from 0 to 1.
 
     `matrix` takes indices to the world. Beyond the cells lies background, unless `is_cut_off`.
@@ -26,32 +30,17 @@ class Miniature:
     values: Array
     weight: Array
     is_cut_off: bool
-    _coarser: dict[Shape, "Miniature"] = field(default_factory=dict, init=False)
+    _coarser: dict[Shape, "Downsampled"] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, scan: Scan) -> "Miniature":
+    def of(cls, scan: Scan) -> "Downsampled":
         """Means over blocks of voxels. Collective."""
-        geometry, comm = scan.geometry, scan.values.layout.comm
-        first, last = scan.counting_box()
+        geometry = scan.geometry
+        first, last = scan.counting_box(_faint_box(scan))
         margin = np.ceil(tuning.MARGIN * (last - first + 1)).astype(int) + 1
         first, stop = np.maximum(first - margin, 0), np.minimum(last + 1 + margin, geometry.shape)
-        cell = _cell_for(stop - first, np.array(geometry.spacing), tuning.MINIATURE[geometry.ndim])
-        blocks = np.maximum(cell / np.array(geometry.spacing) + 0.7, 1).astype(int)
-        blocks = np.minimum(blocks, np.maximum((stop - first) // tuning.TILES[geometry.ndim][0], 1))
-        shape = (stop - first) // blocks
-        # An odd voxel is dropped on the same side in the world, however the image is stored.
-        axes = geometry.matrix[:-1, :-1]
-        ascending = axes[np.abs(axes).argmax(axis=0), range(geometry.ndim)] > 0
-        first = first + ((stop - first) % blocks + ascending) // 2
-        layout = Layout.balanced(comm, shape.tolist())
-        matrix = geometry.matrix @ _cells_to_indices(blocks, first)
-
-        spans = zip(layout.box, first, blocks, strict=True)
-        values = scan.values.fetch([at + np.arange(s.start * n, s.stop * n) for s, at, n in spans])
-        for axis, size in enumerate(blocks):
-            parts = (values[(*[slice(None)] * axis, slice(i, None, size))] for i in range(size))
-            values = reduce(np.add, parts)
-        values = Field(layout, (values / prod(blocks) - scan.background).astype("f")).gather()
+        means, to_voxels = _block_means(scan, first, stop, tuning.MOST_CELLS[geometry.ndim])
+        layout, values, matrix = means.layout, means.gather(), geometry.matrix @ to_voxels
         weight = np.ones_like(values)
         if mask := scan.mask:
             own = np.array(np.meshgrid(*layout.indices(), indexing="ij"), float)
@@ -82,21 +71,9 @@ class Miniature:
         return float(self.sides.prod() * self.weight.mean())
 
     @cached_property
-    def frame(self) -> Array:
-        """To the world, from units of the box's radius about its middle, along the box's axes."""
-        to_indices = np.diag([*(self.sides.max() / 2 / self.spacing), 1])
-        to_indices[:-1, -1] = (np.array(self.values.shape) - 1) / 2
-        return np.asarray(self.matrix @ to_indices)
-
-    @cached_property
     def mass(self) -> Array:
         """How far each cell is foreground, which depends little on the contrast inside it."""
         return np.asarray(np.minimum(np.abs(self.values), 0.2) ** 2 * self.weight + 1e-12)
-
-    def moments(self) -> tuple[Array, Array]:
-        """The foreground's centre and covariance."""
-        points, mass = self.points().reshape(self.ndim, -1), self.mass.ravel()
-        return np.average(points, 1, mass), np.cov(points, aweights=mass, bias=True)
 
     def points(self) -> Array:
         """The (d, ...) world points of the cells."""
@@ -104,7 +81,9 @@ class Miniature:
 
     def at(self, points: Array) -> Array:
         """The values, and then the weights, at (d, ...) world points."""
-        both = np.moveaxis(self.bordered, -1, 0)
+        both = np.moveaxis(
+            bordered(self.values[None], self.weight, 2, is_cut_off=self.is_cut_off), -1, 0
+        )
         sample = Sampler(Field(Layout.slabs(SELF, both.shape[1:]), both))
         return sample(transform(inv(self.matrix), points) + 1)
 
@@ -112,14 +91,14 @@ class Miniature:
         """The size of cell, in millimetres, that leaves about so many."""
         return _cell_for(np.array(self.values.shape), self.spacing, points)
 
-    def coarsened(self, cell: float) -> "Miniature":
+    def coarsened(self, cell: float) -> "Downsampled":
         """A blurred copy with cells of about `cell` millimetres, and no finer than this one."""
         old = np.array(self.values.shape)
-        new = np.minimum(np.maximum(np.rint(self.sides / cell), tuning.TILES[self.ndim][0]), old)
+        new = np.minimum(np.maximum(np.rint(self.sides / cell), _FEWEST_CELLS), old)
         shape = tuple(new.astype(int).tolist())
         if shape not in self._coarser:
-            both = blurred(self._weighted, shape, tuning.MINIATURE_BLUR)
-            self._coarser[shape] = Miniature(
+            both = blurred(self._weighted, shape, tuning.BLUR)
+            self._coarser[shape] = Downsampled(
                 self.matrix @ _cells_to_indices(old / new, np.zeros(self.ndim)),
                 both[0] / np.maximum(both[1], 1e-6),
                 both[1] ** 4,  # a mean from one side of a mask's edge is displaced
@@ -131,17 +110,33 @@ class Miniature:
     def _weighted(self) -> Array:
         return np.stack([self.values * self.weight, self.weight])
 
-    @cached_property
-    def bordered(self) -> Array:
-        """Values and weights side by side, within one more layer of cells for what lies beyond."""
-        both = np.zeros([*(size + 2 for size in self.values.shape), 2], "f")
-        inner = both[(slice(1, -1),) * self.ndim]
-        inner[..., 0], inner[..., 1] = self.values, self.weight
-        going_on = both[..., int(not self.is_cut_off)]  # the other of the two falls to 0
-        for axis in range(self.ndim):
-            layers = going_on.swapaxes(0, axis)
-            layers[0], layers[-1] = layers[1], layers[-2]
-        return both
+
+class DownsampledPair(NamedTuple):
+    """An image pair, and its weight among the pairs."""
+
+    fixed: Downsampled
+    moving: Downsampled
+    weight: float = 1.0
+
+    @classmethod
+    def of(cls, pair: ImagePair) -> "DownsampledPair":
+        """Collective."""
+        return cls(Downsampled.of(pair.fixed), Downsampled.of(pair.moving), pair.weight)
+
+
+def bordered(images: Array, weight: Array, lanes: int, *, is_cut_off: bool) -> Array:
+    """Each cell's values first and its weight last, within a layer of cells for what lies beyond.
+
+    Beyond a view that is cut off, the weight falls to 0. Beyond any other, the values do.
+    """
+    cells = np.zeros([*(size + 2 for size in weight.shape), lanes], "f")
+    inner = cells[(slice(1, -1),) * weight.ndim]
+    inner[..., : len(images)], inner[..., -1] = np.moveaxis(images, 0, -1), weight
+    going_on = cells[..., :-1] if is_cut_off else cells[..., -1]
+    for axis in range(weight.ndim):
+        layers = going_on.swapaxes(0, axis)
+        layers[0], layers[-1] = layers[1], layers[-2]
+    return cells
 
 
 def blurred(images: Array, shape: Shape, sigma: float) -> Array:
@@ -154,6 +149,7 @@ def blurred(images: Array, shape: Shape, sigma: float) -> Array:
     return images.reshape(count, *shape)
 
 
+@lru_cache(256)
 def blurring(before: int, after: int, sigma: float) -> Array:
     """The (after, before) matrix that resamples a line, with a Gaussian of `sigma` new cells."""
     gaps = (np.arange(before) + 0.5) * after / before - (np.arange(after)[:, None] + 0.5)
@@ -161,11 +157,45 @@ def blurring(before: int, after: int, sigma: float) -> Array:
     return np.asarray(weights / weights.sum(axis=1, keepdims=True), "f")
 
 
+def _block_means(scan: Scan, first: Array, stop: Array, cells: int) -> tuple[Field, Array]:
+    """A box of a scan, less its background, in about `cells` per axis; and the map to voxels."""
+    geometry, spacing = scan.geometry, np.array(scan.geometry.spacing)
+    cell = _cell_for(stop - first, spacing, cells**geometry.ndim)
+    blocks = np.maximum(cell / spacing + 0.7, 1).astype(int)
+    blocks = np.minimum(blocks, np.maximum((stop - first) // _FEWEST_CELLS, 1))
+    # An odd voxel is dropped on the same side in the world, however the image is stored.
+    axes = geometry.matrix[:-1, :-1]
+    ascending = axes[np.abs(axes).argmax(axis=0), range(geometry.ndim)] > 0
+    layout = Layout.balanced(scan.values.layout.comm, ((stop - first) // blocks).tolist())
+    first = first + ((stop - first) % blocks + ascending) // 2
+    spans = zip(layout.box, first, blocks, strict=True)
+    values = scan.values.fetch([at + np.arange(s.start * n, s.stop * n) for s, at, n in spans])
+    for axis, size in enumerate(blocks):
+        parts = (values[(*[slice(None)] * axis, slice(i, None, size))] for i in range(size))
+        values = reduce(np.add, parts)
+    means = (values / prod(blocks) - scan.background).astype("f")
+    return Field(layout, means), _cells_to_indices(blocks, first)
+
+
+def _faint_box(scan: Scan) -> Array:
+    """The foreground's box, grown over any tissue that only a mean of many voxels reveals.
+
+    Where a few hot spots set the scale of the intensities, they would be all of the foreground.
+    """
+    box, shape = scan.own_box, np.array(scan.geometry.shape)
+    if np.prod((box[1] - box[0] + 1) / shape) > 1 / 2:
+        return box
+    means, to_voxels = _block_means(scan, 0 * shape, shape, tuning.CELLS[len(shape)][0])
+    faint = transform(to_voxels, np.array(np.nonzero(np.abs(means.gather()) > tuning.FAINT), float))
+    corners = np.c_[box.T, faint]
+    return np.array([corners.min(axis=1), corners.max(axis=1)], int)
+
+
 def _cell_for(shape: Array, spacing: Array, points: int) -> float:
     """The least of a fine series of cells that leaves at most `points`. Thick slices stay whole."""
     sides = shape * spacing
     cells = spacing.min() * 2 ** np.arange(0, log2(sides.max() / spacing.min()) + 0.1, 1 / 16)
-    counts = np.minimum(np.maximum(sides / cells[:, None], tuning.TILES[len(shape)][0]), shape)
+    counts = np.minimum(np.maximum(sides / cells[:, None], _FEWEST_CELLS), shape)
     return float(cells[np.argmax(counts.prod(axis=1) <= points + 0.5)])
 
 

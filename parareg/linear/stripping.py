@@ -1,0 +1,65 @@
+"""An image that shows one organ alone, beside one that shows it with its surroundings.
+
+The affine fit makes two outlines equal in size unless the edges within them forbid it. So where
+one foreground still lies well inside the other, the surroundings have no counterpart, as the
+scalp has none in a stripped brain. They must not pull.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis.points import transform
+from parareg.io.geometry import Geometry
+from parareg.linear.downsampled import Downsampled, DownsampledPair
+from parareg.linear.motions import scale_of
+from parareg.prepare.reading import Prepared
+from parareg.prepare.scan import Mask
+from parareg.settings.tuning import linear as tuning
+from parareg.settings.tuning.intensities import FOREGROUND_CONTRAST
+from parareg.spectral.field import Field, Layout
+from parareg.spectral.ranks import Array
+
+
+def stripped_side(images: DownsampledPair, linear: Array) -> str | None:
+    """`fixed` or `moving`, if that image is stripped and the other is not."""
+    fixed, moving, _ = images
+    if _is_stripped(fixed, moving, linear):
+        return "fixed"
+    return "moving" if _is_stripped(moving, fixed, inv(linear)) else None
+
+
+def within_stripped(
+    prepared: Prepared, images: DownsampledPair, linear: Array, side: str
+) -> Prepared:
+    """The main pair counts only within the foreground of its stripped image. Collective."""
+    own: Downsampled = getattr(images, side)
+    own = own.coarsened(own.cell_for(tuning.CELLS[own.ndim][-1] ** own.ndim))
+    inside = _filled(own.values).astype("u1")
+    geometry = Geometry(inside.shape, own.matrix if side == "fixed" else inv(linear) @ own.matrix)
+    mask = Mask(geometry, Field.split(Layout.balanced(prepared.pair.comm, inside.shape), inside))
+    main, *further = prepared.pairs
+    return replace(prepared, pairs=(replace(main, fixed=main.fixed.masked(mask)), *further))
+
+
+def _is_stripped(own: Downsampled, other: Downsampled, affine: Array) -> bool:
+    """Whether the other foreground is clearly the larger, where that image has a view."""
+    if own.is_cut_off:
+        return False
+    cell = other.cell_for(tuning.CELLS[own.ndim][2] ** own.ndim)
+    other, own = other.coarsened(cell), own.coarsened(cell / float(scale_of(affine)))
+    inner = _filled(own.at(transform(inv(affine), other.points()))[0]) * other.weight
+    outer = _filled(other.values) * other.weight
+    is_within = (inner * outer).sum() > 0.9 * inner.sum()
+    return bool(is_within and outer.sum() > tuning.SURROUNDINGS**own.ndim * inner.sum())
+
+
+def _filled(values: Array) -> Array:
+    """The cells that have foreground on both sides along every axis."""
+    foreground = np.abs(values) > FOREGROUND_CONTRAST
+    filled = np.ones_like(foreground)
+    for axis in range(values.ndim):
+        filled &= np.logical_or.accumulate(foreground, axis)
+        filled &= np.flip(np.logical_or.accumulate(np.flip(foreground, axis), axis), axis)
+    return filled

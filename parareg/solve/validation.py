@@ -1,0 +1,47 @@
+"""Cross-validation of a deformation on detail that is too fine for its solve to have seen.
+
+A soft map can match any two images on its own level. Only a map that follows the anatomy also
+brings the finer edges together. Everything here is collective.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import inv
+
+from parareg.analysis.chain import Chain
+from parareg.analysis.points import transform
+from parareg.linear.aligned import Aligned
+from parareg.linear.downsampled import DownsampledPair
+from parareg.linear.features import Features
+from parareg.linear.motions import scale_of
+from parareg.prepare.domain import Domain
+from parareg.settings.tuning import stages as tuning
+from parareg.spectral.ranks import Array
+
+
+class Validation(NamedTuple):
+    """The correlation of the finer edges' orientations, without and with the deformation."""
+
+    before: float
+    after: float
+
+
+def validated(aligned: Aligned, domain: Domain, chain: Chain, cells: float) -> Validation:
+    """For a chain that was solved on so many cells along the foreground; the mean of all pairs."""
+    pairs = [aligned.downsampled, *map(DownsampledPair.of, aligned.prepared.pairs[1:])]
+    cell, box = domain.length / cells / tuning.HELD_OUT, domain.geometry(chain.grid.shape).matrix
+    found = [_correlations(pair, cell, aligned.linear, box, chain) for pair in pairs]
+    means = np.average(found, axis=0, weights=[pair.weight for pair in pairs])
+    return Validation(*chain.grid.comm.bcast(means.tolist()))
+
+
+def _correlations(
+    pair: DownsampledPair, cell: float, linear: Array, box: Array, chain: Chain
+) -> list[float]:
+    own, comm = Features(pair.fixed.coarsened(cell)), chain.grid.comm
+    moving, points = pair.moving.coarsened(cell * float(scale_of(linear))), own.image.points()
+    share = np.array_split(points.reshape(len(points), -1), comm.size, axis=1)[comm.rank]
+    moved = np.concatenate(comm.allgather(chain(transform(inv(box), share))), axis=1)
+    both = points, transform(box, moved).reshape(points.shape)
+    return [own.agreement_with(own.of_warped(moving, transform(linear, each)))[0] for each in both]
