@@ -24,7 +24,7 @@ LANES = 8  # A cell's features come first among so many numbers, and its weight 
 _FLAT = 1e-3  # A cell with less than this share of the most energy is not worth the time.
 _SCATTER = np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # waves with no common period
 _FAINT = 3e-3  # of the strong edges' gradient
-_ENOUGH_CELLS = 3000  # for an estimate of the curvature
+_ENOUGH_CELLS = 1500  # for an estimate of the curvature
 _DIRECTIONS = 32  # The sides of the polygon that stands for a convex hull.
 
 
@@ -80,6 +80,14 @@ class Features:
         """The indices of the cells that are worth comparing."""
         return np.nonzero(self._energy >= _FLAT * self._energy.max())
 
+    @cached_property
+    def _scatter(self) -> Array:
+        """Numbers from 0 to 1 for each informative cell, the same however the image is stored."""
+        ndim, middle = self.image.ndim, (np.c_[list(self.weight.shape)] - 1) / 2
+        places = polar(self.image.matrix)[0] @ (np.array(self.informative) - middle)
+        phases = _SCATTER[:ndim, :ndim] @ places
+        return np.asarray(np.abs(phases - 2 * np.rint(phases / 2)))
+
     def listed(self, to_frame: Array) -> tuple[Array, Array]:
         """A point in each informative cell: its (n, 3) place in a frame, and its `LANES` numbers.
 
@@ -87,11 +95,7 @@ class Features:
         noise equally under every transform, and none is favoured for how it meets that grid.
         """
         ndim, matrix = self.image.ndim, to_frame @ self.image.matrix
-        indices, axes = np.array(self.informative, float), polar(self.image.matrix)[0]
-        # The scatter follows the world's axes, so it is the same however the image is stored.
-        middle = (np.c_[list(self.weight.shape)] - 1) / 2
-        phases = _SCATTER[:ndim, :ndim] @ axes @ (indices - middle)
-        indices += axes.T @ (np.abs(phases - 2 * np.rint(phases / 2)) - 0.5)
+        indices = np.array(self.informative) + polar(self.image.matrix)[0].T @ (self._scatter - 0.5)
         places, within = np.zeros((2, indices.shape[1], 3), "f")
         places[:, 3 - ndim :], within[:, 3 - ndim :] = transform(matrix, indices).T, indices.T + 1
         cells = np.empty((len(places), LANES), "f")
@@ -104,7 +108,7 @@ class Features:
         The result is (motion, value), in shares of the tensors' norm.
         """
         indices = np.array(self.informative)
-        indices = indices[:, indices.sum(axis=0) % (1 + self.weight.size // _ENOUGH_CELLS) == 0]
+        indices = indices[:, self._scatter[0] * indices.shape[1] <= _ENOUGH_CELLS]
         shape, to_cells = np.c_[list(self.weight.shape)], inv(self.image.matrix) @ frame
         points = np.r_[transform(inv(to_cells), indices.astype(float)), [np.ones(indices.shape[1])]]
 

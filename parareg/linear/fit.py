@@ -1,69 +1,114 @@
 """The best rigid or affine transforms near some given ones. Nothing here communicates."""
 
-from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from numpy.linalg import inv
 
 from parareg.linear import prior
+from parareg.linear.intensities import Intensities
 from parareg.linear.motions import generators
 from parareg.linear.similarity import Similarity
 from parareg.settings.tuning import linear as tuning
 from parareg.spectral.ranks import Array
 
 _MOST_ITERATIONS = 25
+_PULL_TO_START = 3e-3  # of the images' mean curvature
+_LEAST_CORRELATION = 0.02  # The logarithm of a smaller one would have no usable slope.
 # Factors on an image's own curvature, which central differences underrate: unlike images have a
 # wide peak, and equal ones a sharp peak.
 _SHARPNESS = 0.6, 1.6
-_PULL_TO_START = 1e-2  # of the images' mean curvature
-_LEAST_CORRELATION = 0.02  # The logarithm of a smaller one would have no usable slope.
+
+
+class Measure(Protocol):
+    """An agreement from 0 to 1 on cells of some side, whose logarithm a fit maximises."""
+
+    cell: float
+
+    def slopes(self, affines: Array) -> tuple[Array, Array]:
+        """For each transform, the agreement and its logarithm's slopes along the motions."""
+
+    def curvatures(self) -> Array:
+        """Estimates of that logarithm's negative Hessian, at the transforms last given."""
+
+
+class _Edges:
+    """The correlation ρ of the orientations on one level."""
+
+    def __init__(self, similarity: Similarity, level: int, basis: Array) -> None:
+        self._similarity, self._level, self._basis = similarity, level, basis
+        self.cell, self._correlation = similarity.cell(level), np.empty(0)
+
+    def slopes(self, affines: Array) -> tuple[Array, Array]:
+        self._correlation, _, slopes = self._similarity.agreement(affines, self._level, self._basis)
+        return self._correlation, slopes / np.maximum(self._correlation, _LEAST_CORRELATION)[
+            :, None
+        ]
+
+    def curvatures(self) -> Array:
+        sharpness = np.interp(self._correlation, (0.2, 1), _SHARPNESS)
+        return np.multiply.outer(sharpness, self._similarity.curvature(self._level, self._basis))
 
 
 def refined(similarity: Similarity, linear: Array, model: str, first_level: int = 0) -> Array:
     """The best transform near one that takes fixed points to moving ones, from coarse to fine.
 
-    Where a deformation remains, the finest detail has many optima, each of which aligns some patch
-    of the image, and the coarsest has too few edges to settle a shape. So an affine fit ends on all
-    levels but the coarsest together. A rigid one is to be precise, and ends on the finest alone.
+    A rigid fit ends on the finest edges, and so does an affine one if they hold most of the
+    evidence. Otherwise a deformation remains, and the intensities give the steadier answer.
     """
     affines, last = similarity.directed(linear)[None], similarity.levels - 1
     for level in range(first_level, last):
-        affines = fitted(similarity, affines, [level], model, tuning.SEARCH_TOLERANCE)
-    levels = [last] if model == "rigid" else range(1, last + 1)
-    return similarity.directed(fitted(similarity, affines, levels, model, tuning.TOLERANCE)[0])
+        affines = fitted(similarity, affines, level, model)
+    basis = generators(similarity.ndim, model)
+    measure: Measure = _Edges(similarity, last, basis)
+    if model != "rigid" and not _is_best_when_finest(similarity, affines):
+        measure = Intensities(similarity, last - 1, affines[0], basis)
+    return similarity.directed(_climbed(similarity, measure, affines, basis, tuning.TOLERANCE)[0])
 
 
-def fitted(
-    similarity: Similarity, affines: Array, levels: Sequence[int], model: str, tolerance: float
+def fitted(similarity: Similarity, affines: Array, level: int, model: str) -> Array:
+    """Each transform at its nearest peak of the edges' agreement, closely enough to rank it."""
+    basis = generators(similarity.ndim, model)
+    edges = _Edges(similarity, level, basis)
+    return _climbed(similarity, edges, affines, basis, tuning.SEARCH_TOLERANCE)
+
+
+def _is_best_when_finest(similarity: Similarity, affines: Array) -> bool:
+    """Each level counts by (ρ z)². The coarsest has too few edges to settle a shape."""
+    found = (similarity.agreement(affines, level) for level in range(1, similarity.levels))
+    *coarser, finest = (max(each.correlation[0], 0) ** 2 * each.evidence[0] ** 2 for each in found)
+    return bool(finest > sum(coarser))
+
+
+def _climbed(
+    similarity: Similarity, measure: Measure, affines: Array, basis: Array, tolerance: float
 ) -> Array:
-    """Maximise log ρ less the prior's cost of stretching, by BFGS, for each transform by itself.
+    """Maximise a measure less the prior's cost of stretching, by BFGS, for each transform alone.
 
-    Of several levels, each counts by (ρ z)². A fit ends when a step promises less than `tolerance`.
+    A fit ends when a step promises less than `tolerance`.
     """
-    basis, frame = generators(similarity.ndim, model), similarity.frame
-    curvatures = np.array([similarity.curvature(level, basis) for level in levels])
-    # A weak pull to the start holds what the images leave open, such as the rotation of a disc.
-    pull = _PULL_TO_START * curvatures[0].trace() / len(basis) + 1e-6
-    affines, active, unit = affines.copy(), np.arange(len(affines)), np.eye(len(frame))
+    frame, from_frame, unit = similarity.frame, inv(similarity.frame), np.eye(len(similarity.frame))
+    affines, active = affines.copy(), np.arange(len(affines))
     travelled, steps, slopes = np.zeros((3, len(affines), len(basis)))
-    cell, from_frame = similarity.cell(levels[-1]) / similarity.radius, inv(frame)
-    hessians = np.tile(pull * np.eye(len(basis)), (len(affines), 1, 1))
     for iteration in range(_MOST_ITERATIONS):
         if not active.size:
             break
-        shares, correlation, slope = _pooled(similarity, affines[active], levels, basis)
+        agreement, slope = measure.slopes(affines[active])
         # Where the images agree well, they alone decide the stretches.
-        doubt = 2 * np.clip(1 - correlation, 0, 1)[:, None]
-        slope -= doubt * prior.stretch_slopes(affines[active], basis) + pull * travelled[active]
+        doubt = 2 * np.clip(1 - agreement, 0, 1)[:, None]
+        if not iteration:
+            hessians = measure.curvatures()
+            # A weak pull to the start holds what the images leave open, such as a disc's rotation.
+            pull = _PULL_TO_START * hessians.trace(0, 1, 2)[:, None] / len(basis) + 1e-6
+            hessians += pull[..., None] * np.eye(len(basis))
+            hessians += doubt[..., None] * prior.stretch_curvature(basis)
+        slope -= doubt * prior.stretch_slopes(affines[active], basis) + (pull * travelled)[active]
         if iteration:
             hessians[active] = _updated(hessians[active], steps[active], slopes[active] - slope)
-        else:
-            sharpness = np.interp(correlation, (0.2, 1), _SHARPNESS)
-            hessians += np.einsum("n,ln,lij->nij", sharpness, shares, curvatures)
-            hessians += doubt[..., None] * prior.stretch_curvature(basis)
         step = np.linalg.solve(hessians[active], slope[..., None])[..., 0]
-        # The features change within a cell or so, and say nothing of what lies further off.
-        step /= np.maximum(np.linalg.norm(step, axis=1) / cell, 1)[:, None]
+        # The images change within a cell or so, and say nothing of what lies further off.
+        cells = np.linalg.norm(step, axis=1) * similarity.radius / measure.cell
+        step /= np.maximum(cells, 1)[:, None]
         # Cayley's transform keeps a rigid motion rigid, as the exponential does, at less cost.
         half = (step[..., None, None] * basis).sum(axis=1) / 2
         affines[active] @= frame @ np.linalg.solve(unit - half, unit + half) @ from_frame
@@ -71,18 +116,6 @@ def fitted(
         steps[active], slopes[active] = step, slope
         active = active[(slope * step).sum(axis=1) > tolerance]
     return affines
-
-
-def _pooled(
-    similarity: Similarity, affines: Array, levels: Sequence[int], basis: Array
-) -> tuple[Array, Array, Array]:
-    """Each level's share, and the means by those shares of ρ and of the slopes of log ρ."""
-    found = [similarity.agreement(affines, level, basis) for level in levels]
-    correlation, evidence, slopes = map(np.array, zip(*found, strict=True))
-    shares = np.maximum(correlation, 0) ** 2 * evidence**2 + 1e-12
-    shares /= shares.sum(axis=0)
-    slopes *= (shares / np.maximum(correlation, _LEAST_CORRELATION))[..., None]
-    return shares, (shares * correlation).sum(axis=0), slopes.sum(axis=0)
 
 
 def _updated(hessians: Array, steps: Array, changes: Array) -> Array:

@@ -45,4 +45,6 @@ def _stress(strains: Array, caution: Array | float = 1.0) -> Array:
     """The cost is an elastic energy: one part for each stretch, and one for their differences."""
     ndim = strains.shape[-1]
     shaping = strains - strains.trace(0, -2, -1)[..., None, None] * np.eye(ndim) / ndim
-    return np.asarray(2 * (tuning.SCALE_COST * strains / ndim + caution * tuning.SHAPE_COST * shaping))
+    return np.asarray(
+        2 * (tuning.SCALE_COST * strains / ndim + caution * tuning.SHAPE_COST * shaping)
+    )

@@ -115,20 +115,14 @@ class Search:
         model = "similar" if self._model == "affine" and not level else self._model
 
         def fit(own: Array) -> Array:
-            own = fitted(similarity, own, [level], model, tuning.SEARCH_TOLERANCE)
+            own = fitted(similarity, own, level, model)
             evidence = [similarity.agreement(own, each).evidence for each in range(level + 1)]
             return np.column_stack([own.reshape(-1, size), *evidence])
 
         rows = shared(self._comm, fit, affines)
         found = rows[:, :size].reshape(affines.shape)
-        return list(
-            map(
-                Candidate,
-                found,
-                rows[:, size:],
-                self._discounts(found, np.linalg.norm(rows[:, size:], axis=1)),
-            )
-        )
+        discounts = self._discounts(found, np.linalg.norm(rows[:, size:], axis=1))
+        return list(map(Candidate, found, rows[:, size:], discounts))
 
     def _settled(self, ranked: list[Candidate]) -> list[Candidate]:
         """The leader and its close rivals, by the fine detail that a coarse deformation aligns."""

@@ -64,13 +64,12 @@ def _is_padded(sections: list[Array], views: list[Array], fill: float) -> bool:
     plain = np.mean(np.abs(rim - usual) < distinct / 2) > tuning.PLAIN_RIM
     gap = distinct if plain else (high - low) / 2
     sentinel = fill + gap < low < 0 or fill > 2 * high - low
-    if not (sentinel or any(_spans(view) and _is_framed(view) for _, view in filled)):
+    # No anatomy is an exact box, so a crop may be padded however widely.
+    boxed = all(_is_box(view) and _is_framed(view) for _, view in filled)
+    if not (sentinel or boxed or any(_spans(view) and _is_framed(view) for _, view in filled)):
         return False
     outlines = [np.argwhere(_outline(view)).astype(float) for _, view in filled]
-    if not all(_is_ellipse(each) or _is_polygon(each) for each in outlines):
-        return False
-    # Empty slices at the end of a stack leave a box too, but seldom a background of its own.
-    return bool(sentinel or plain or not all(_is_box(view) for _, view in filled))
+    return all(_is_ellipse(each) or _is_polygon(each) for each in outlines)
 
 
 def _is_fill(values: Array, fill: float, tolerance: float) -> Array:

@@ -118,7 +118,11 @@ def content_box(pairs: Sequence[ImagePair], linear: Array) -> Array | None:
         for scan, to_world in ((pair.fixed, grid.matrix), (pair.moving, linear @ grid.matrix)):
             box = scan.foreground_box(inv(to_world) @ scan.geometry.matrix, grid.shape)
             boxes += [] if box is None else [box]
-    return np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
+    # Every grid follows from this box, so it must not change with each voxel that a fit moves.
+    own, ends = boxes[0], np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
+    step = np.ceil(tuning.BOX_STEP * (own[1] - own[0] + 1))
+    beyond = (np.abs(ends - own) + step // 2) // step * step
+    return np.clip(own + np.c_[[-1, 1]] * beyond, 0, np.subtract(grid.shape, 1)).astype(int)
 
 
 def largest_domain(image: Geometry) -> Domain:

@@ -110,7 +110,9 @@ class Schedule:
     @property
     def _trial(self) -> int | None:
         """The trial's last level, if the images decide the weights and have detail to spare."""
-        most = min(tuning.TRIAL_CELLS[self._ndim], self.levels[-1].cells / tuning.SPARE_DETAIL[self._ndim])
+        most = min(
+            tuning.TRIAL_CELLS[self._ndim], self.levels[-1].cells / tuning.SPARE_DETAIL[self._ndim]
+        )
         coarse = [index for index, level in enumerate(self.levels) if level.cells <= most]
         return coarse[-1] if coarse and self.settings.adapts and self.starts_at_rest else None
 

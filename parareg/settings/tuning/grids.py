@@ -9,6 +9,7 @@ FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work 
 # The padding, a share of the foreground's length, keeps opposite sides of the periodic domain
 # apart. A thin stack moves little through its planes, so its own side limits the padding too.
 PADDING, MOST_PADDING_OF_SIDE = 0.12, 0.3
+BOX_STEP = 0.06  # of a side: the other foregrounds widen the fixed one's box by whole steps
 SPARE_MARGIN = 0.25  # of a margin, which may go to reach a fast size
 STAGE_MARGIN_CELLS = 3  # a stage on a fine level moves a cell or two
 LEAST_OF_STAGE_MARGIN = {2: 1.0, 3: 0.6}  # kept to reach a fast size; a slice's costs little

@@ -21,6 +21,7 @@ BLUR = 0.6  # cells: linear interpolation of a sharper image has false minima
 EDGE_FLOOR = 0.5  # η, as a share of the typical gradient
 NEIGHBOURHOOD = 3.0  # cells: the width of the Gaussian whose mean is taken from the features
 RIM_WIDTH, RIM_CELLS = 2.5, 12  # A plane's convex outline counts as it would on so many cells.
+WINDOW, VARIANCE_FLOOR = 4.0, 2e-4  # of the local correlation of intensities, in cells
 
 # The prior. A far rotation needs e^0.2 times the evidence, and twice the size needs 1.33 times.
 ROTATION_COST, USUAL_ROTATION = 0.2, 0.5  # Half of the cost is paid at this angle, in radians.
@@ -29,7 +30,7 @@ SCALE_COST, SHAPE_COST = 0.6, 0.8  # on the squared logarithms of the stretches
 SHAPE_EVIDENCE = 7.0  # A candidate with this much pays twice for its shape.
 
 # A fit ends with this relative gain in the correlation: one that is ranked, and the final one.
-SEARCH_TOLERANCE, TOLERANCE = 4e-3, 2e-5
+SEARCH_TOLERANCE, TOLERANCE = 4e-3, 5e-6
 PEAK_WIDTH = 1.5  # cells: starts are so far apart
 FITTED = 6  # candidates go on from the coarsest level, and half as many from each next one
 BEHIND = 0.7  # A candidate with less than this share of the leader's merit drops out.
