@@ -56,9 +56,9 @@ class Features:
         values, weight = other.at(points)
         return Features(replace(self.image, values=values, weight=weight))
 
-    def agreement_with(self, other: "Features") -> tuple[float, float]:
+    def agreement_with(self, other: "Features", within: Array | float = 1.0) -> tuple[float, float]:
         """The correlation ρ and the evidence z of `similarity`, for features on the same grid."""
-        weight, own = self.weight * other.weight, self.tensors
+        weight, own = self.weight * other.weight * within, self.tensors
         norm = np.sqrt(np.sum(weight * own**2) * np.sum(weight * other.tensors**2)) + 1e-9
         product = np.sum(weight * own * other.tensors)
         return float(product / norm), float(product / np.sqrt(norm))

@@ -1,8 +1,8 @@
 """An image that shows one organ alone, beside one that shows it with its surroundings.
 
-The affine fit makes two outlines equal in size unless the edges within them forbid it. So where
-one foreground still lies well inside the other, the surroundings have no counterpart, as the
-scalp has none in a stripped brain. They must not pull.
+The organ's outline fits that of the surroundings about as well as its own counterpart, so the
+interior must choose between the two. Where one foreground then lies well inside the other, the
+surroundings have no counterpart, as the scalp has none in a stripped brain. They must not pull.
 """
 
 from dataclasses import replace
@@ -12,14 +12,40 @@ from numpy.linalg import inv
 
 from parareg.analysis.points import transform
 from parareg.io.geometry import Geometry
-from parareg.linear.downsampled import Downsampled, DownsampledPair
-from parareg.linear.motions import scale_of
+from parareg.linear.downsampled import Downsampled, DownsampledPair, blurred
+from parareg.linear.fit import fitted
+from parareg.linear.motions import scale_of, taking
+from parareg.linear.similarity import Similarity
 from parareg.prepare.reading import Prepared
 from parareg.prepare.scan import Mask
 from parareg.settings.tuning import linear as tuning
 from parareg.settings.tuning.intensities import FOREGROUND_CONTRAST
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array
+
+
+def by_interior(similarity: Similarity, linear: Array) -> Array:
+    """The transform; or a smaller one, if only the outlines agreed and the interiors agree there."""
+    part, last = similarity.part, similarity.levels - 1
+    if part.is_cut_off:
+        return linear
+    own = similarity.features(part, similarity.cell(last))
+    part, found = own.image, similarity.directed(linear)[None]
+    depth = blurred(_filled(part.values)[None].astype("f"), part.values.shape, tuning.RIM_WIDTH / 2)
+    weight = part.weight * np.clip(10 * depth[0] - 9, 0, 1)
+    whole = similarity.whole.coarsened(similarity.cell(last) * float(scale_of(found[0])))
+    warped = own.of_warped(whole, transform(found[0], part.points()))
+    if not weight.any() or own.agreement_with(warped, weight)[0] > own.agreement_with(warped)[0] / 2:
+        return linear
+    inner = replace(part, weight=weight, is_cut_off=True)
+    interior = Similarity([DownsampledPair(inner, similarity.whole)])
+    shrinking = np.eye(part.ndim) / tuning.SURROUNDINGS
+    smaller = found @ taking(shrinking, similarity.centre, similarity.centre)
+    for level in range(1, last + 1):
+        smaller = fitted(interior, smaller, level, "affine")
+    before, after = interior.agreement(np.concatenate([found, smaller]), last).evidence
+    is_better = after > max(tuning.CLOSE * before, tuning.CHANCE[part.ndim])
+    return similarity.directed(smaller[0]) if is_better else linear
 
 
 def stripped_side(images: DownsampledPair, linear: Array) -> str | None:
