@@ -73,10 +73,10 @@ def _smooth(displacement: Field, voxels: tuple[Array, ...]) -> None:
     """
     layout, ndim = displacement.layout, len(voxels)
     halo = [np.clip(i, 0, n - 1) for i, n in zip(layout.indices(1), layout.shape, strict=True)]
-    padded, start = displacement.fetch(halo), displacement.values[:, *voxels]
+    padded, start = displacement.fetch(halo), displacement.values[(slice(None), *voxels)]
     change = np.zeros_like(start)
     for axis, index in enumerate(layout.indices()):
         sides = (np.add(voxels, 1 + step * np.c_[np.arange(ndim) == axis]) for step in (-1, 1))
         is_inner = (index[voxels[axis]] > 0) & (index[voxels[axis]] < layout.shape[axis] - 1)
-        change += is_inner * sum(padded[:, *side] - start for side in sides)
-    displacement.values[:, *voxels] = start + change / (4 * ndim)
+        change += is_inner * sum(padded[(slice(None), *side)] - start for side in sides)
+    displacement.values[(slice(None), *voxels)] = start + change / (4 * ndim)

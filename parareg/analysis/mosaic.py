@@ -14,10 +14,13 @@ from parareg.io.geometry import Geometry
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, reduce
 
-EDGE, FIXED_MASK, MOVING_MASK = 1, 2, 3  # the codes of an overlay; 0 is clear
-COLOURS = np.array([(0, 0, 0), (255, 50, 40), (0, 220, 255), (255, 215, 0)], np.uint8)
+EDGE, FIXED_MASK, MOVING_MASK, LEFT_OUT = 1, 2, 3, 4  # the codes of an overlay; 0 is clear
+COLOURS = np.array(
+    [(0, 0, 0), (255, 50, 40), (0, 220, 255), (255, 215, 0), (190, 110, 255)], np.uint8
+)
 
 _SIDES = {"axial": ("R", "L"), "coronal": ("R", "L"), "sagittal": ("A", "P")}
+_HATCH = 5  # pixels between the stripes over what did not count
 _STRAY = 0.01  # of the foreground, at each end of an axis, which no slice is spent on
 _FAINTEST_EDGE = 0.3  # of a strong edge's slope; fainter ones would hide the image
 _MOST_EDGES = 0.07  # of the pixels, so that fine texture leaves the image visible too
@@ -81,6 +84,10 @@ def overlays(
         if ridge is not None:
             codes[ridge > least] = EDGE
         for code, mask in each.masks.items():
+            if code == LEFT_OUT:
+                stripes = np.add.outer(range(box.height), range(box.width)) % _HATCH == 0
+                codes[stripes & (resized(mask, box) > 0.5)] = code
+                continue
             inside = np.pad(resized(mask, box) > 0.5, 1, "edge")
             around = [inside[:-2, 1:-1], inside[2:, 1:-1], inside[1:-1, :-2], inside[1:-1, 2:]]
             codes[np.any(around, axis=0) & ~np.all(around, axis=0)] = code

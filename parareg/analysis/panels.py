@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parareg.analysis.canvas import Box, resized
-from parareg.analysis.mosaic import Slice, overlays
+from parareg.analysis.mosaic import LEFT_OUT, Slice, overlays
 from parareg.analysis.views import View
 from parareg.spectral.ranks import Array
 
@@ -80,10 +80,12 @@ def layers(slices: Sequence[Slice], boxes: Sequence[Box]) -> list[tuple[Array, A
     )
     fixed = [None if s.fixed is None else resized(of_fixed(s.fixed), box) for s, box in pairs]
     warped = [resized(of_warped(each.warped), box) for each, box in pairs]
-    return [
-        (_bytes(0 * after if target is None else target), _bytes(after), codes)
-        for target, after, codes in zip(fixed, warped, overlays(fixed, slices, boxes), strict=True)
-    ]
+    found = []
+    for target, after, codes in zip(fixed, warped, overlays(fixed, slices, boxes), strict=True):
+        before = 0 * after if target is None else target
+        codes[(codes == LEFT_OUT) & (np.maximum(before, after) < _DARK)] = 0  # Air needs no mark.
+        found.append((_bytes(before), _bytes(after), codes))
+    return found
 
 
 def fitted(size: tuple[float, float], side: int, tallest: float = 1.4) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from parareg.analysis.canvas import NORMAL, Box, font
-from parareg.analysis.mosaic import COLOURS, Slice
+from parareg.analysis.mosaic import COLOURS, LEFT_OUT, Slice
 from parareg.analysis.panels import fitted, layers
 
 _CELL, _COLUMNS = 256, 3  # The side of a slice's cell in pixels, and the cells in a row.
@@ -28,7 +28,7 @@ def preview_of(slices: Sequence[Slice], most_bytes: int) -> Preview:
     cell = _CELL * (2 if len(slices) == 1 else 1)
     while True:
         fixed, warped, codes = _sheets(slices, cell)
-        codes.putpalette(COLOURS.tobytes())
+        codes.putpalette(COLOURS[:LEFT_OUT].tobytes())
         edges = _encoded(codes, "PNG", transparency=0, bits=2)
         for quality in _QUALITIES:
             first, second = (

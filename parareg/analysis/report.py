@@ -8,7 +8,7 @@ import numpy as np
 
 from parareg.analysis.canvas import INK, LARGE, NORMAL, SMALL, Box, Canvas, wrapped
 from parareg.analysis.jacobian import folds_in
-from parareg.analysis.mosaic import COLOURS, FIXED_MASK, MOVING_MASK, Slice
+from parareg.analysis.mosaic import COLOURS, FIXED_MASK, LEFT_OUT, MOVING_MASK, Slice
 from parareg.analysis.panels import WIDEST, Panels, fitted, layers, volume_colours
 from parareg.analysis.views import View
 
@@ -19,7 +19,11 @@ _BAR = 110  # beside the last picture, for its colour scale
 _AXES = 58  # left of and below the curves, for their labels
 _CURVES = ("objective", "residual", "gradient")
 _DOUBT = "#b2182b"
-_OUTLINES = {FIXED_MASK: "the fixed mask in blue", MOVING_MASK: "the moving mask in yellow"}
+_OUTLINES = {
+    FIXED_MASK: "the fixed mask in blue",
+    MOVING_MASK: "the moving mask in yellow",
+    LEFT_OUT: "violet where little counted",
+}
 # The row and the column of each of a 2D run's panels, without a deformation and with one.
 _FLAT_CELLS = (
     ((0, 2), (0, 3), (0, 4), (1, 3), (1, 4)),

@@ -96,7 +96,16 @@ class LocalCorrelation:
     @property
     def textured_volume(self) -> float:
         """The volume in which the fixed image varies by more than the floor. Collective."""
-        return self.grid.integral(self.weight * (1 - self.floor / self.fixed_variance))
+        return self.grid.integral(self.texture)
+
+    @property
+    def texture(self) -> Array:
+        """How far the fixed image counts and varies by more than the floor, from 0 to 1."""
+        return np.asarray(self.weight * (1 - self.floor / self.fixed_variance))
+
+    def mismatch(self, image: Array) -> Array:
+        """The integrand at each cell, which is w (1 − LNCC)."""
+        return self._match(image).mismatch()
 
     def window(self, values: Array) -> Array:
         """The local mean."""
@@ -108,17 +117,23 @@ class LocalCorrelation:
 
     def __call__(self, image: Array) -> Match:
         """Evaluate at `image`."""
+        match = self._match(image)
+        match.value = self.grid.integral(match.mismatch())
+        return match
+
+    def _match(self, image: Array) -> "_CorrelationMatch":
         return _CorrelationMatch(self, image)
 
 
 class _CorrelationMatch:
+    value: float
+
     def __init__(self, distance: LocalCorrelation, image: Array) -> None:
         image = np.ascontiguousarray(image, distance.grid.dtype)
         self._distance, self._image = distance, image
         smooth, counts = distance.smooth, distance.counts
         counted = image if counts is None else image * counts
         self._moments = [smooth(counted, weight=other) for other in (None, image, distance.fixed)]
-        self.value = distance.grid.integral(self._mismatch())
         self._mean = self._moments[0]
 
     @property
@@ -126,8 +141,8 @@ class _CorrelationMatch:
         """B + ε."""
         return self._moments[1]
 
-    def _mismatch(self) -> Array:
-        """At each cell. The windowed sums become the moments that `_slopes` takes."""
+    def mismatch(self) -> Array:
+        """At each cell. Call it once: the windowed sums become the moments that `_slopes` takes."""
         distance, mismatch = self._distance, self._distance.grid.empty()
         given = distance.gain, distance.counts, distance.fixed_moments, distance.floor
         _fused.correlate(self._moments, mismatch, *given)
@@ -210,8 +225,7 @@ class UnsignedCorrelation(LocalCorrelation):
         size = np.hypot(self.fixed_variance - floor, rounding) + (floor - rounding)
         self.fixed_moments = self.fixed_mean, size
 
-    def __call__(self, image: Array) -> Match:
-        """Evaluate at `image`."""
+    def _match(self, image: Array) -> _CorrelationMatch:
         return _UnsignedMatch(self, image)
 
 
@@ -224,7 +238,7 @@ class _UnsignedMatch(_CorrelationMatch):
     def _variance(self) -> Array:
         return np.asarray(self._moments[1] + self._distance.floor)
 
-    def _mismatch(self) -> Array:
+    def mismatch(self) -> Array:
         distance, mismatch = self._distance, self._distance.grid.empty()
         given = distance.gain, distance.counts, distance.fixed_moments, *distance.floors
         _fused.correlate_unsigned(self._moments, mismatch, *given)

@@ -34,7 +34,7 @@ def draw_report(
 
     comm, picture = pair_map.comm, b""
     fixed, warped = images[0].read(), pair_map.placed("warped").field
-    slices = slices_of(pair_map, (fixed, warped), summary, MOSAIC)
+    slices = slices_of(pair_map, (fixed, warped), summary, MOSAIC, weighted=True)
     found = _views(pair_map, fixed, warped, images[1])
     growth = growth_of(*(pair_map.placed(name).field for name in ("jacobian", "foreground")))
     further = further_views(pair_map, images, summary, found)

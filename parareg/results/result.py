@@ -153,6 +153,8 @@ class Result:
         if "composed_of" in self.summary:
             remedy = "warp an image with it" if name == "warped" else "use its displacement"
             raise InputError(f"this result was composed, and has no /{name}; {remedy}")
+        if name == "weight":
+            raise InputError("this result has no /weight: it is lean, or its run estimated none")
         if name == "warped":
             moving = self._input("moving").on(self.moving)
             return Placed(warped_image(moving, self.mapping()), self.fixed)

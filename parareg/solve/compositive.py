@@ -16,7 +16,9 @@ import numpy as np
 from parareg.analysis import matrices
 from parareg.analysis.chain import Chain, chained
 from parareg.analysis.strain import logarithmic_strain
+from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
+from parareg.model.distances import Distance, LocalCorrelation
 from parareg.model.objective import Objective, Past
 from parareg.model.penalties import Penalty
 from parareg.model.preconditioner import EdgeTensor
@@ -27,6 +29,7 @@ from parareg.prepare.sampling import SampledPair
 from parareg.settings.presets import SOBOLEV_ORDERS
 from parareg.settings.tuning import stages as tuning
 from parareg.solve import repair
+from parareg.solve.counterparts import with_counterparts
 from parareg.solve.deformation import Deformation, Velocity, modes_of_stored
 from parareg.solve.level import Level, joint_weight
 from parareg.solve.optimise import Limits, Statistics
@@ -72,6 +75,7 @@ class CompositiveUpdate:
     def __init__(self, setup: Setup, progress: Progress) -> None:
         self._setup, self._progress, start = setup, progress, setup.start
         self._saved = start.saved
+        self._weight: Placed | None = None  # of the main pair in the latest stage
         self._statistics: list[StageStatistics] = []
         if saved := start.saved:
             self._statistics = [StageStatistics(**each) for each in saved.state["statistics"]]
@@ -126,6 +130,7 @@ class CompositiveUpdate:
         if chain.links:
             objective.channels, displacement = _warped_channels(level, chain)
             objective.past = self._past(level)
+            self._weight = _main_weight(setup, level.region, objective.channels[0].distance)
             penalties = self._offset(penalties, level.region, displacement)
         objective.penalties = {**objective.penalties, **penalties}
         if objective.edge_model:
@@ -194,6 +199,7 @@ class CompositiveUpdate:
         setup, progress, composition = self._setup, self._progress, self._composition
         self._composition = Composition([], setup.grid(setup.pyramid.levels[0].shape))  # frees V
         deformation = setup.deformation(composition.velocities, composition.grid, composition.chain)
+        deformation = replace(deformation, weight=self._weight)
         del composition
         while setup.measured(deformation).velocities and (
             stage := repair.next_repair(progress.stage, deformation, setup.settings)
@@ -276,8 +282,21 @@ def _warped_channels(level: Level, chain: Chain) -> tuple[list[Channel], Array]:
         if pair.moving_weight is not None:
             weight = joint_weight(_cropped(region, pair.fixed_weight), region.taper(next(images)))
             distance = level.distance(index, weight)
+        if isinstance(distance, LocalCorrelation):
+            sigmas = level.per_axis(tuning.COUNTERPART_CELLS)
+            distance = level.distance(index, with_counterparts(distance, moving, sigmas))
         channels.append(Channel(moving, distance, channel.weight))
     return channels, displacement
+
+
+def _main_weight(setup: Setup, region: Region, distance: Distance) -> Placed | None:
+    """How far each cell of the region counts, from 0 to 1, if the distance is a local one."""
+    if not isinstance(distance, LocalCorrelation) or distance.counts is None:
+        return None
+    matrix = setup.pyramid.domain.geometry(region.padded.shape).matrix.copy()
+    matrix[:-1, -1] += matrix[:-1, :-1] @ region.start
+    weight = Field(region.grid.layout, np.minimum(distance.counts, 1))
+    return Placed(weight, Geometry(region.grid.shape, matrix))
 
 
 def _cropped(region: Region, weight: Array | None) -> Array | None:

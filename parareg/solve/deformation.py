@@ -51,6 +51,7 @@ class Deformation:
     grid: Grid  # the finest that the solve has reached
     is_stationary: bool = False  # then there is one velocity, which may be large
     known_chain: Chain | None = None
+    weight: Placed | None = None  # how far each place counted in the last stage
     warnings: list[str] = field(default_factory=list, init=False)  # from making the inverse
 
     @cached_property
@@ -88,8 +89,8 @@ class Deformation:
         return regularity(self.forward.mapping)
 
     def on_solve_grids(self) -> dict[str, Placed]:
-        """The velocities in millimetres along the grids' axes, and F in the same frame."""
-        return {
+        """The velocities in millimetres along the grids' axes, F in that frame, and any weight."""
+        return ({"weight": self.weight} if self.weight else {}) | {
             name: Placed(Field(grid.layout, block), self._geometry(grid))
             for name, grid, block in self._stored()
         }

@@ -83,14 +83,14 @@ class Level:
     def distance(self, index: int, weight: Array | None) -> Distance:
         """The distance to the fixed image of the pair at `index`, under any weight."""
         preset, cells = self._settings.constants, prod(self.grid.shape)
-        window = self._per_axis(self._settings.window)
+        window = self.per_axis(self._settings.window)
         parameters = Parameters(window, preset.variance_floor, preset.bins(cells))
         metric = METRICS[self.pairs[index].metric]
         return metric.distance(self.grid, self._fixed[index], weight, parameters)
 
     def smoothed(self, image: Array) -> Array:
         """An image under the blur of `--smoothing`."""
-        return self.grid.lines.smooth(image, self._per_axis(self._settings.smoothing))
+        return self.grid.lines.smooth(image, self.per_axis(self._settings.smoothing))
 
     def objective(self, progress: Progress, terms: dict[str, Term]) -> Objective:
         """J for the current stage, with these penalties and with no stages before it."""
@@ -188,6 +188,6 @@ class Level:
     def _first_squared(self) -> float:
         return self._squared(self.channels[0].moving)
 
-    def _per_axis(self, sigma: float) -> list[float]:
+    def per_axis(self, sigma: float) -> list[float]:
         """A round Gaussian's width along each axis, given that in the grid's smallest cells."""
         return [sigma * min(self.grid.spacing) / spacing for spacing in self.grid.spacing]

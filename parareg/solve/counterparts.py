@@ -1,0 +1,26 @@
+"""Places with no counterpart: where one image shows what the other lacks, or only noise.
+
+Such a place correlates poorly however the earlier stages have warped it, and would pull the map
+towards whatever fits by chance. So each stage weights it down, as iteratively reweighted least
+squares does with an outlier. Everything here is collective.
+"""
+
+import numpy as np
+
+from parareg.model.distances import LocalCorrelation
+from parareg.settings.tuning import stages as tuning
+from parareg.spectral.ranks import Array
+
+
+def with_counterparts(distance: LocalCorrelation, warped: Array, sigmas: list[float]) -> Array:
+    """The distance's weight, times a power of the correlation in a Gaussian neighbourhood.
+
+    That factor has a mean of about 1 over the texture, so the regulariser's hold stays the same.
+    """
+    grid, smooth = distance.grid, distance.grid.lines.smooth
+    mismatch = smooth(distance.mismatch(warped), sigmas)
+    if distance.counts is not None:
+        mismatch /= np.maximum(smooth(distance.counts, sigmas), 1e-2)
+    factor, texture = np.clip(1 - mismatch, 0, 1) ** tuning.COUNTERPART_POWER, distance.texture
+    mean = (grid.inner(factor, texture) + 1e-9) / (grid.integral(texture) + 1e-9)
+    return np.asarray(distance.weight * np.minimum(factor / mean, tuning.MOST_WEIGHT), grid.dtype)
