@@ -5,10 +5,11 @@ and squeezed at once may then turn inside out at a corner. The least change that
 smooth the field at those cells alone.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,6 +67,10 @@ def _around(cells: Field, reach: int) -> tuple[Array, ...]:
     return tuple(np.unique(voxels, axis=0).T)
 
 
+def _every_component(voxels: Iterable[Array]) -> tuple[Any, ...]:
+    return (slice(None), *voxels)
+
+
 def _smooth(displacement: Field, voxels: tuple[Array, ...]) -> None:
     """Move some voxels halfway to the mean of their neighbours, in place.
 
@@ -73,10 +78,10 @@ def _smooth(displacement: Field, voxels: tuple[Array, ...]) -> None:
     """
     layout, ndim = displacement.layout, len(voxels)
     halo = [np.clip(i, 0, n - 1) for i, n in zip(layout.indices(1), layout.shape, strict=True)]
-    padded, start = displacement.fetch(halo), displacement.values[(slice(None), *voxels)]
+    padded, start = displacement.fetch(halo), displacement.values[_every_component(voxels)]
     change = np.zeros_like(start)
     for axis, index in enumerate(layout.indices()):
         sides = (np.add(voxels, 1 + step * np.c_[np.arange(ndim) == axis]) for step in (-1, 1))
         is_inner = (index[voxels[axis]] > 0) & (index[voxels[axis]] < layout.shape[axis] - 1)
-        change += is_inner * sum(padded[(slice(None), *side)] - start for side in sides)
-    displacement.values[(slice(None), *voxels)] = start + change / (4 * ndim)
+        change += is_inner * sum(padded[_every_component(side)] - start for side in sides)
+    displacement.values[_every_component(voxels)] = start + change / (4 * ndim)

@@ -54,14 +54,14 @@ def refined(similarity: Similarity, linear: Array, model: str, first_level: int 
     """The best transform near one that takes fixed points to moving ones, from coarse to fine.
 
     It ends on the finest edges. But a plane has few of those, and if the coarser ones hold more
-    evidence, a deformation remains. An affine fit then ends on the intensities, which are steadier.
+    evidence, a deformation remains. The fit then ends on the intensities, which are steadier.
     """
     affines, last = similarity.directed(linear)[None], similarity.levels - 1
     for level in range(first_level, last):
         affines = fitted(similarity, affines, level, model)
     basis = generators(similarity.ndim, model)
     measure: Measure = _Edges(similarity, last, basis)
-    if model != "rigid" and similarity.ndim == 2 and not _is_best_when_finest(similarity, affines):
+    if similarity.ndim == 2 and not _is_best_when_finest(similarity, affines):
         measure = Intensities(similarity, last - 1, affines[0], basis)
     return similarity.directed(_climbed(similarity, measure, affines, basis, tuning.TOLERANCE)[0])
 

@@ -59,7 +59,7 @@ class Intensities:
             mean = blurred(each.gradient, each.force.shape, tuning.WINDOW)
             changes = _along(motions, each.gradient - mean)
             total += weight * (changes * each.stiffness.ravel()) @ changes.T
-        return np.array([total], float) / self._explained
+        return np.array([total / self._explained], float)
 
     @property
     def _explained(self) -> float:
@@ -96,7 +96,7 @@ def _compared(image: Downsampled, other: Array, weight: Array) -> _Local:
 
 
 def _motions(image: Downsampled, frame: Array, basis: Array) -> Array:
-    """The (motion, axis, cell) velocities of an image's cells, for a basis of motions in a frame."""
+    """The (motion, axis, cell) velocities of an image's cells, for some motions in a frame."""
     to_cells, shape = inv(image.matrix) @ frame, image.values.shape
     cells = np.r_[
         np.indices(shape, "f").reshape(len(shape), -1), np.ones((1, image.values.size), "f")

@@ -90,7 +90,7 @@ class Search:
         # A symmetric organ's rotations must not crowd out its mirror images, nor they the former.
         kinds = (np.flatnonzero(reflects(affines) == kind) for kind in (False, True))
         chosen = (k[self._distinct(affines[k], merits[k], sweep.level, most)] for k in kinds)
-        return affines[np.concatenate([*chosen])]
+        return np.asarray(affines[np.concatenate([*chosen])])
 
     def _race(self, starts: dict[int, Array]) -> None:
         """Each level's own starts join there, since coarser levels could not see their merit."""

@@ -34,7 +34,8 @@ def shared(comm: Comm, task: Callable[[Array], Array], items: Array) -> Array:
     """`task` of a stack whose items do not affect each other, dealt to the ranks."""
     if len(items) == 1:
         return task(items)
-    shares = comm.allgather(task(items[comm.rank :: comm.size]))
+    own = items[comm.rank :: comm.size]
+    shares = comm.allgather(task(own) if len(own) else None)[: len(items)]
     results = np.empty((len(items), *shares[0].shape[1:]))
     for rank, share in enumerate(shares):
         results[rank :: comm.size] = share

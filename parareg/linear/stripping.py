@@ -25,7 +25,7 @@ from parareg.spectral.ranks import Array
 
 
 def by_interior(similarity: Similarity, linear: Array) -> Array:
-    """The transform; or a smaller one, if only the outlines agreed and the interiors agree there."""
+    """The transform; or, if only the outlines agree, a smaller one at which the interiors do."""
     part, last = similarity.part, similarity.levels - 1
     if part.is_cut_off:
         return linear

@@ -64,8 +64,8 @@ def _is_padded(sections: list[Array], views: list[Array], fill: float) -> bool:
     plain = np.mean(np.abs(rim - usual) < distinct / 2) > tuning.PLAIN_RIM
     gap = distinct if plain else (high - low) / 2
     sentinel = fill + gap < low < 0 or fill > 2 * high - low
-    # No anatomy is an exact box, so a crop may be padded however widely.
-    boxed = all(_is_box(view) and _is_framed(view) for _, view in filled)
+    # An exact box that cuts through tissue is a crop, however widely it is padded.
+    boxed = not plain and all(_is_box(view) and _is_framed(view) for _, view in filled)
     if not (sentinel or boxed or any(_spans(view) and _is_framed(view) for _, view in filled)):
         return False
     outlines = [np.argwhere(_outline(view)).astype(float) for _, view in filled]

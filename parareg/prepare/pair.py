@@ -100,7 +100,7 @@ def _driving(fixed: Image, moving: Image, channel: str | None, notes: Notes) -> 
             images[side] = image.channel(named[side % len(named)])
         elif legend.channels:
             raise InputError(
-                f"{image.name} has {len(legend.channels)} channels; choose the one that drives "
+                f"{image.name} has {len(legend.channels)} channels; choose the one that steers "
                 f"with --channel, from {described(legend.channels)}"
             )
         elif is_averaged(legend.samples):

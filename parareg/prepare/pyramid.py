@@ -122,7 +122,7 @@ def content_box(pairs: Sequence[ImagePair], linear: Array) -> Array | None:
     own, ends = boxes[0], np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
     step = np.ceil(tuning.BOX_STEP * (own[1] - own[0] + 1))
     beyond = (np.abs(ends - own) + step // 2) // step * step
-    return np.clip(own + np.c_[[-1, 1]] * beyond, 0, np.subtract(grid.shape, 1)).astype(int)
+    return np.asarray(np.clip(own + np.c_[[-1, 1]] * beyond, 0, np.subtract(grid.shape, 1)), int)
 
 
 def largest_domain(image: Geometry) -> Domain:

@@ -33,7 +33,7 @@ class PreparedImage:
 
 @dataclass(frozen=True)
 class ImagePair:
-    """Two scans with comparable intensities, which drive the map with some `weight`."""
+    """Two scans with comparable intensities, which steer the map with some `weight`."""
 
     fixed: Scan
     moving: Scan

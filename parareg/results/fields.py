@@ -21,8 +21,8 @@ FIELDS = (
     "jacobian",
     "foreground",
     "warped",
-    "weight",
 )
+WEIGHT = "weight"  # Only a staged run under a local metric has it.
 STAGES = "stages/"
 FOREGROUND_BITS = "foreground_bits"  # It stands for the foreground in a lean file.
 
@@ -52,7 +52,7 @@ class StoredFields:
             if name == "foreground" and FOREGROUND_BITS in stored.names():
                 return _unpacked(stored, self.fixed, comm)
             grid = self.moving if name == "inverse_displacement" else self.fixed
-            if name in ("velocity", "deformation_gradient", "weight") or name.startswith(STAGES):
+            if name in ("velocity", "deformation_gradient", WEIGHT) or name.startswith(STAGES):
                 shape = stored.shape(name)[-self.fixed.ndim :]
                 grid = Geometry(shape, stored.attributes(name)["voxel_to_world"])
             return Placed(stored.field(name, Layout.balanced(comm, grid.shape)), grid)

@@ -20,7 +20,7 @@ from parareg.io.placed import Placed
 from parareg.prepare.pair import Pair
 from parareg.results import contents as names
 from parareg.results.exports import as_image, write_exports
-from parareg.results.fields import FIELDS, STAGES, StoredFields
+from parareg.results.fields import FIELDS, STAGES, WEIGHT, StoredFields
 from parareg.results.folder import Folder, claimed, guard_output, locate_result
 from parareg.results.guard import summary_inputs
 from parareg.results.lean import OF_THE_STAGES, from_stages, inverse_of, lean_fields
@@ -140,7 +140,7 @@ class Result:
         return tuple(map(self.placed, self._stage_names() or ["velocity"]))
 
     def placed(self, name: str) -> Placed:
-        """This rank's block of one of `FIELDS`. It is read or made anew each time."""
+        """This rank's block of one of `FIELDS`, or of `weight`. It is read or made anew each time."""
         if name in self._field_names():
             stored = self._fields
             return stored[name] if isinstance(stored, dict) else stored.read(name, self.comm)
@@ -153,7 +153,7 @@ class Result:
         if "composed_of" in self.summary:
             remedy = "warp an image with it" if name == "warped" else "use its displacement"
             raise InputError(f"this result was composed, and has no /{name}; {remedy}")
-        if name == "weight":
+        if name == WEIGHT:
             raise InputError("this result has no /weight: it is lean, or its run estimated none")
         if name == "warped":
             moving = self._input("moving").on(self.moving)
@@ -346,7 +346,8 @@ class Result:
         """Those of `FIELDS` and the stages that it holds. A composed or lean result lacks some."""
         stored = self._fields
         held = stored.keys() if isinstance(stored, dict) else stored.names(self.comm)
-        return [n for n in FIELDS if n in held] + sorted(n for n in held if n.startswith(STAGES))
+        stages = sorted(name for name in held if name.startswith(STAGES))
+        return [name for name in (*FIELDS, WEIGHT) if name in held] + stages
 
     def _stage_names(self) -> list[str]:
         return [name for name in self._field_names() if name.startswith(STAGES)]

@@ -74,14 +74,14 @@ class Catalogue:
     )  # fmt: skip
     channel: str | None = _option(
         None, rules.CHANNELS, IMAGES,
-        "the channel that drives, by index from 0 or by name; two if fixed and moving differ",
+        "the channel that is matched, by index from 0 or by name; two if fixed and moving differ",
     )  # fmt: skip
     channel_axis: int | None = _option(
         None, count(-5, 4), IMAGES, "the axis that holds the channels, in arrays with no header"
     )
     also: Any = _option(
         None, further.PAIRS, IMAGES,
-        "one more pair that drives the same map: a contrast, FILE@CHANNEL or labels; its weight "
+        "one more pair that steers the same map: a contrast, FILE@CHANNEL or labels; its weight "
         "(1) and its metric may follow; may be repeated",
     )  # fmt: skip
     fixed_mask: Any = _option(None, rules.IMAGE, IMAGES, "where the fixed image counts (not 0)")

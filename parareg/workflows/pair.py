@@ -37,7 +37,7 @@ from parareg.spectral.clock import Clock
 from parareg.spectral.ranks import Comm, agreed, checked_comm, ending_all_ranks
 from parareg.version import __version__
 from parareg.workflows.entry import entry_point
-from parareg.workflows.start import Earlier, Guess
+from parareg.workflows.start import Earlier, Initialisation
 from parareg.workflows.watch import Keeper, Watch, observer
 
 
@@ -57,7 +57,7 @@ def register(
     quiet: bool = False,
     **options: Any,
 ) -> Result:
-    """Find the smooth, invertible map that carries `moving` onto `fixed`. Collective over `comm`.
+    """Find the smooth, invertible map that warps `moving` onto `fixed`. Collective over `comm`.
 
     Args:
         fixed: A path, or an array that is whole and the same on every rank.
@@ -106,7 +106,7 @@ def register_pair(
     request: Request,
     run: Run,
     read: Callable[[Pair, Request, Notes], Prepared] = prepare,
-    guess: Guess | None = None,
+    initialisation: Initialisation | None = None,
 ) -> Result:
     """The steps of a run. A caller that has prepared an image already passes its own `read`."""
     with nullcontext() if run.output is None else claimed(run.output, sources.comm) as folder:
@@ -122,8 +122,8 @@ def register_pair(
         if folder:
             inputs = [sources.fixed, sources.moving, *option_inputs(request.settled)]
             folder.guard(planned_files(pair.fixed.geometry, wanted_outputs(request.given)), inputs)
-        prepared, further, guess, landmarks, fingerprints = read_inputs(
-            pair, request, run.notes, read, guess
+        prepared, further, initialisation, landmarks, fingerprints = read_inputs(
+            pair, request, run.notes, read, initialisation
         )
         finished = earlier and earlier.finished(fingerprints, request, run.overwrite, run.notes)
         if folder and finished:
@@ -133,11 +133,11 @@ def register_pair(
         if folder and not stopped:
             folder.begin_run()
 
-        initial, start = guess.start.deformation, guess.start
+        initial, start = initialisation.start.deformation, initialisation.start
         with run.clock.phase("align"):
             seen = initial.warped(prepared) if initial else prepared
             guides = initial.warped_landmarks(landmarks) if initial else landmarks
-            aligned = align(seen, guess.linear, request, guides)
+            aligned = align(seen, initialisation.linear, request, guides)
             if stopped:
                 aligned = replace(aligned, linear=stopped.linear)
                 start = replace(start, saved=stopped.saved)
@@ -168,7 +168,7 @@ class Inputs(NamedTuple):
 
     prepared: Prepared
     further: list[Opened]
-    guess: Guess
+    initialisation: Initialisation
     landmarks: Landmarks | None
     fingerprints: dict[str, str]
 
@@ -178,17 +178,17 @@ def read_inputs(
     request: Request,
     notes: Notes,
     read: Callable[[Pair, Request, Notes], Prepared] = prepare,
-    guess: Guess | None = None,
+    initialisation: Initialisation | None = None,
 ) -> Inputs:
     """Read the images, the masks, the initialisation and the landmarks."""
     further = open_further(pair, request, notes)
     memory.require_reading(pair, request, sum(each.voxels for each in further))
     prepared = with_further(read(pair, request, notes), further, request, notes)
-    guess = guess or Guess.of(request, pair)
-    fingerprints = prepared.fingerprints | guess.fingerprints
+    initialisation = initialisation or Initialisation.of(request, pair)
+    fingerprints = prepared.fingerprints | initialisation.fingerprints
     if landmarks := Landmarks.read(pair, request, notes):
         fingerprints["set of landmarks"] = landmarks.fingerprint
-    return Inputs(prepared, further, guess, landmarks, fingerprints)
+    return Inputs(prepared, further, initialisation, landmarks, fingerprints)
 
 
 def _chosen(

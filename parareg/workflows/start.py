@@ -1,4 +1,4 @@
-"""Where a run starts: a guess of the user's, or what its folder holds. All collective."""
+"""Where a run starts: a initialisation of the user's, or what its folder holds. All collective."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,7 +22,7 @@ from parareg.spectral.ranks import Array
 
 
 @dataclass(frozen=True)
-class Guess:
+class Initialisation:
     """The initialisation of a run: a linear map, and what the deformation starts from."""
 
     linear: Array | None
@@ -30,7 +30,7 @@ class Guess:
     start: Start = field(default_factory=Start)
 
     @classmethod
-    def of(cls, request: Request, pair: Pair) -> "Guess":
+    def of(cls, request: Request, pair: Pair) -> "Initialisation":
         """Read `--initial-transform` or `--initial-velocity`."""
         comm, ndim = pair.comm, pair.fixed.geometry.ndim
         if path := request["initial_transform"]:

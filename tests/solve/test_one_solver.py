@@ -76,7 +76,7 @@ def test_a_moving_mask_moves_with_the_image_of_a_further_pair(flow):
 def test_the_stationary_repair_unfolds_a_map_and_keeps_its_match(monkeypatch):
     pair = sliding_rectangles(48)
     options = {"flow": "stationary", "align": "none", "beta_v": 1e-6, "beta_w": 0}
-    options |= {"strain_limit": 8, "quiet": True}
+    options |= {"strain_limit": 8, "metric": "lncc", "quiet": True}
     repaired = parareg.register(pair.fixed, pair.moving, **options).summary
     monkeypatch.setattr("parareg.settings.tuning.repairs.MOST_REPAIRS", 0)
     folded = parareg.register(pair.fixed, pair.moving, **options).summary

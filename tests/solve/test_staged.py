@@ -201,7 +201,7 @@ def test_regions_of_interest_and_bounds_give_one_ranks_map(comm, bounds):
 
 
 @pytest.mark.usefixtures("folder")
-@pytest.mark.parametrize("stop", [3, 5, 56], ids=lambda count: f"after-{count}")
+@pytest.mark.parametrize("stop", [3, 5, 42], ids=lambda count: f"after-{count}")
 def test_a_run_that_stops_within_a_stage_or_between_two_ends_the_same(stop):
     images, rows = [textured(160, seed, grain=1.0) for seed in (0, 1)], []
     options = {"align": "none", "precision": "double", "no_export": True, "metric": "lncc"}

@@ -30,9 +30,8 @@ def runs(folder):
     fixed, moving = small_pair(2)
     for name, values, angle in (("a", fixed, 0), ("b", moving, 5), ("c", fixed[2:], 9)):
         save(f"{name}.nii", values, oblique(values.shape, degrees=(0, 0, angle), centre=(0, 0, 0)))
-    return [
-        parareg.register(f"{f}.nii", f"{m}.nii", output=f + m, **QUICK) for f, m in ("ab", "bc")
-    ]
+    how = QUICK | {"beta_w": 5e-4}  # Rougher maps would lose more to linear interpolation.
+    return [parareg.register(f"{f}.nii", f"{m}.nii", output=f + m, **how) for f, m in ("ab", "bc")]
 
 
 @pytest.mark.mpi

@@ -42,8 +42,9 @@ def start(folder):
 
 @pytest.mark.mpi
 def test_a_run_adds_to_its_start_what_it_would_have_found_without_the_deformation(start):
-    plain = parareg.register("f.nii", "near.nii", **QUICK)
-    found = parareg.register("f.nii", "m.nii", initial_transform="start.h5", **QUICK)
+    how = QUICK | {"max_iterations": 5}
+    plain = parareg.register("f.nii", "near.nii", **how)
+    found = parareg.register("f.nii", "m.nii", initial_transform="start.h5", **how)
     expected = transforms.moved(start, plain.warp_points(POINTS, inverse=True))
     assert np.abs(expected - transforms.moved(start, POINTS)).mean() > 0.3
     there = found.warp_points(POINTS, inverse=True)

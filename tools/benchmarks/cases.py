@@ -15,46 +15,61 @@ import numpy as np
 import SimpleITK as sitk
 
 from benchmarks.harness import DATA, TOOLS, print_table, register, run
-from benchmarks.scores import dice, jacobian_of
+from benchmarks.scores import corner_folds, dice
 
 _CORES = 2
 
 
-def judged(case: Path, displacement: Path) -> tuple[float, int]:
-    """The mean Dice over the labels, or the mean landmark error; and the folds."""
-    field = sitk.ReadImage(displacement, sitk.sitkVectorFloat64)
-    folds = int((jacobian_of(field) <= 0).sum())
-    carry = sitk.DisplacementFieldTransform(field)
+def inputs_of(case: Path) -> tuple[list[Path], dict[str, Path]]:
+    """The two images, and any masks by the names of their options."""
+    masks = {f"{side}_mask": case / f"{side}_mask.nii.gz" for side in ("fixed", "moving")}
+    pair = [next(case.glob(f"{side}.*")) for side in ("fixed", "moving")]
+    return pair, masks if case.parent.name == "lung" else {}
+
+
+def families_in(folder: Path, names: list[str], parser: argparse.ArgumentParser) -> list[Path]:
+    """The folders of the named families, or of all."""
+    families = [folder / name for name in names] or sorted(folder.glob("*/"))
+    if not families or not all(map(Path.is_dir, families)):
+        parser.error(f"{folder} lacks those families; set PARAREG_DATA, or give --folder")
+    return families
+
+
+def score_of(case: Path, field: sitk.Image) -> float:
+    """The mean Dice over the labels, or the mean landmark error."""
+    carry = sitk.DisplacementFieldTransform(sitk.Image(field))
     if (case / "fixed_points.csv").exists():
         start, end = (
             np.loadtxt(case / f"{side}_points.csv", delimiter=",", skiprows=1)
             for side in ("fixed", "moving")
         )
         moved = np.array(list(map(carry.TransformPoint, start.tolist())))
-        return float(np.linalg.norm(moved - end, axis=1).mean()), folds
+        return float(np.linalg.norm(moved - end, axis=1).mean())
     ours, theirs = (sitk.ReadImage(case / f"{s}_labels.nii.gz") for s in ("fixed", "moving"))
     moved = sitk.Resample(theirs, ours, carry, sitk.sitkNearestNeighbor)
     a, b, c = map(sitk.GetArrayFromImage, (ours, moved, theirs))
     names = set(np.unique(a)) & set(np.unique(c)) - {0}
-    return float(np.mean([dice(a == name, b == name) for name in names])), folds
+    return float(np.mean([dice(a == name, b == name) for name in names]))
 
 
 def trial(tool: str, case: Path) -> tuple[float, int, float]:
     """One tool's score, folds and seconds on one case."""
-    pair = [next(case.glob(f"{side}.*")) for side in ("fixed", "moving")]
-    masks = {side: case / f"{side}_mask.nii.gz" for side in ("fixed", "moving")}
-    masks = masks if case.parent.name == "lung" else {}
+    pair, masks = inputs_of(case)
     with TemporaryDirectory() as scratch:
         field = Path(scratch, "displacement.nii.gz")
         if tool in ("greedy", "ants"):
             program = TOOLS / "with-peers", TOOLS / "benchmarks/peer_pipeline.py", tool
-            words = *pair, field, _CORES, masks.get("fixed", "")
+            words = *pair, field, _CORES, masks.get("fixed_mask", "")
             cost = run(*program, *words, OMP_NUM_THREADS=str(_CORES))
         else:
-            flags = ["--no-report", *(f"--{side}-mask={path}" for side, path in masks.items())]
+            flags = [
+                "--no-report",
+                *(f"--{n.replace('_', '-')}={path}" for n, path in masks.items()),
+            ]
             flags += ["--preset", *shlex.split(tool)]
             cost, _ = register(_CORES, *pair, *flags, output=field.parent)
-        return (*judged(case, field), cost.seconds)
+        found = sitk.ReadImage(field, sitk.sitkVectorFloat64)
+    return score_of(case, found), corner_folds(found), cost.seconds
 
 
 def rows(families: list[Path], tools: list[str]) -> Iterator[list[object]]:
@@ -75,11 +90,9 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=DATA / "cases")
     parser.add_argument("--tools", nargs="+", default=["greedy", "ants", "default"])
     args = parser.parse_args()
-    families = [args.folder / name for name in args.families] or sorted(args.folder.glob("*/"))
-    if not families or not all(map(Path.is_dir, families)):
-        parser.error(f"{args.folder} lacks those families; set PARAREG_DATA, or give --folder")
+    families = families_in(args.folder, args.families, parser)
     run(TOOLS / "with-peers", "-V")  # installing the peers is no part of their time
-    header = ["Family", "Tool", "Dice, or error", "Folds", "Seconds", "Time ratio"]
+    header = ["Family", "Tool", "Dice, or error", "Corner folds", "Seconds", "Time ratio"]
     print_table(header, rows(families, args.tools))
 
 

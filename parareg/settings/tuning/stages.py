@@ -36,7 +36,7 @@ WORTH_RESTARTING = 2.0  # A trial that was this much too soft is solved again.
 INTERIOR_CELLS = 3.0  # the Gaussian by which a misleading outline is left out
 STIFFEST_IN_REGION = 16.0  # a stiffer stage reaches beyond the region's margins
 
-# A place counts by this power of its correlation over so many cells, and up to so many times the mean.
+# A place counts by this power of its correlation over so many cells, up to a multiple of the mean.
 COUNTERPART_POWER, COUNTERPART_CELLS, MOST_WEIGHT = 3, 2.0, 1.5
 
 BARRIER_REACH = 0.5  # the strain that a stage may add: a barrier further off is left out

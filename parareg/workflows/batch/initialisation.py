@@ -12,12 +12,12 @@ from parareg.solve.setup import Start
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array
 from parareg.workflows.batch.solving import changed
-from parareg.workflows.start import Guess
+from parareg.workflows.start import Initialisation
 
 
-def initialised_from(mark: str, linear: Array, velocity: Placed | None = None) -> Guess:
+def initialised_from(mark: str, linear: Array, velocity: Placed | None = None) -> Initialisation:
     """An affine transform and perhaps a velocity. `mark` names their origin in the fingerprints."""
-    return Guess(linear, {"start": mark}, Start((velocity,) if velocity else (), velocity))
+    return Initialisation(linear, {"start": mark}, Start((velocity,) if velocity else (), velocity))
 
 
 def shortened(request: Request) -> Request:

@@ -15,7 +15,7 @@ from parareg.spectral.ranks import Comm, in_groups
 from parareg.workflows.batch.group_size import Demand
 from parareg.workflows.batch.groups import Group, Outcome, Split, Tally, share_out
 from parareg.workflows.pair import Run, register_pair
-from parareg.workflows.start import Guess
+from parareg.workflows.start import Initialisation
 
 Job = TypeVar("Job")
 T = TypeVar("T")
@@ -74,10 +74,12 @@ class Runner:
         request: Request,
         run: Run,
         shared_as: Hashable | None,
-        guess: Guess | None = None,
+        initialisation: Initialisation | None = None,
     ) -> Result:
         """Register one job's pair on its group. `shared_as` is as for `prepare`."""
-        return register_pair(sources, request, run, partial(self.prepare, shared_as), guess)
+        return register_pair(
+            sources, request, run, partial(self.prepare, shared_as), initialisation
+        )
 
     def prepare(
         self, shared_as: Hashable | None, pair: Pair, request: Request, notes: Notes

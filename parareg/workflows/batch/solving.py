@@ -23,7 +23,7 @@ from parareg.workflows.batch.groups import Group
 from parareg.workflows.batch.members import Member
 from parareg.workflows.batch.table import Row
 from parareg.workflows.pair import Run
-from parareg.workflows.start import Guess
+from parareg.workflows.start import Initialisation
 from parareg.workflows.watch import Watch
 
 
@@ -50,7 +50,7 @@ def registered(
     batch: Batch,
     images: tuple[Member, Member],
     request: Request,
-    guess: Guess | None,
+    initialisation: Initialisation | None,
     folder: Path,
     group: Group,
 ) -> Result:
@@ -59,7 +59,7 @@ def registered(
     fixed, moving = images
     request = moving.request_onto(fixed, changed(request, no_report=True), group.comm)
     sources = moving.onto(fixed, group.comm)
-    return batch.runner.register(sources, request, run, (fixed.role, fixed.name), guess)
+    return batch.runner.register(sources, request, run, (fixed.role, fixed.name), initialisation)
 
 
 def job_result_of(result: Result) -> JobResult:

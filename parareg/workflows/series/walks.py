@@ -21,7 +21,7 @@ from parareg.workflows.batch.initialisation import initialised_from, shortened, 
 from parareg.workflows.batch.solving import changed, job_result_of, registered
 from parareg.workflows.compose import compose
 from parareg.workflows.series.frames import Frames
-from parareg.workflows.start import Guess
+from parareg.workflows.start import Initialisation
 
 
 def runs_of(count: int, anchor: int, longest: int) -> list[range]:
@@ -111,21 +111,27 @@ class _Frame:
     def folder(self) -> Path:
         return member_folder(self.batch.folder.path, self.index)
 
-    def solved(self, request: Request, guess: Guess | None, folder: Path) -> JobResult:
+    def solved(
+        self, request: Request, initialisation: Initialisation | None, folder: Path
+    ) -> JobResult:
         pair = self.frames.reference, self.frames.members[self.index]
-        return job_result_of(registered(self.batch, pair, request, guess, folder, self.group))
+        return job_result_of(
+            registered(self.batch, pair, request, initialisation, folder, self.group)
+        )
 
     def after(self, neighbour: int, theirs: JobResult) -> JobResult:
         """From a neighbour's map; and from rest too, if that seems to have led astray."""
         request, comm, mark = self.batch.request, self.group.comm, f"frame {neighbour}"
         is_at_rest = self.frames.is_reference(neighbour)
         if is_at_rest or request["linear_only"]:
-            guess = initialised_from(mark, np.array(theirs["linear"]))
+            initialisation = initialised_from(mark, np.array(theirs["linear"]))
         else:
             earlier = load(member_folder(self.batch.folder.path, neighbour), comm=comm)
-            guess = initialised_from(mark, earlier.linear, smooth_part(earlier, tuning.FRAME_BLUR))
+            initialisation = initialised_from(
+                mark, earlier.linear, smooth_part(earlier, tuning.FRAME_BLUR)
+            )
             request = shortened(request)
-        warm = self.solved(request, guess, self.folder)
+        warm = self.solved(request, initialisation, self.folder)
         if _is_sound(warm) and (is_at_rest or warm["match"] >= tuning.LOST_MATCH * theirs["match"]):
             return warm
         other = member_folder(self.batch.stage_folder("from rest"), self.index)
