@@ -14,6 +14,7 @@ from parareg.spectral.ranks import Array
 
 _MOST_ITERATIONS = 25
 _PULL_TO_START = 3e-3  # of the images' mean curvature
+_LEAST_CURVATURE = 1e-6
 _LEAST_CORRELATION = 0.02  # The logarithm of a smaller one would have no usable slope.
 # Factors on an image's own curvature, which central differences underrate: unlike images have a
 # wide peak, and equal ones a sharp peak.
@@ -99,7 +100,7 @@ def _climbed(
         if not iteration:
             hessians = measure.curvatures()
             # A weak pull to the start holds what the images leave open, such as a disc's rotation.
-            pull = _PULL_TO_START * hessians.trace(0, 1, 2)[:, None] / len(basis) + 1e-6
+            pull = _PULL_TO_START * hessians.trace(0, 1, 2)[:, None] / len(basis) + _LEAST_CURVATURE
             hessians += pull[..., None] * np.eye(len(basis))
             hessians += doubt[..., None] * prior.stretch_curvature(basis)
         slope -= doubt * prior.stretch_slopes(affines[active], basis) + (pull * travelled)[active]
@@ -126,6 +127,6 @@ def _updated(hessians: Array, steps: Array, changes: Array) -> Array:
     changes = share * changes + (1 - share) * expected
     gained = changes / np.sqrt((changes * steps).sum(axis=1, keepdims=True))
     lost = expected / np.sqrt(assumed)
-    return np.asarray(
-        hessians + gained[..., None] * gained[:, None] - lost[..., None] * lost[:, None]
-    )
+    updated = hessians + gained[..., None] * gained[:, None] - lost[..., None] * lost[:, None]
+    # On a plateau each update divides the curvature by five, until round-off would turn its sign.
+    return np.asarray(updated + _LEAST_CURVATURE * np.eye(steps.shape[1]))

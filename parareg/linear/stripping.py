@@ -35,10 +35,8 @@ def by_interior(similarity: Similarity, linear: Array) -> Array:
     weight = part.weight * np.clip(10 * depth[0] - 9, 0, 1)
     whole = similarity.whole.coarsened(similarity.cell(last) * float(scale_of(found[0])))
     warped = own.of_warped(whole, transform(found[0], part.points()))
-    if (
-        not weight.any()
-        or own.agreement_with(warped, weight)[0] > own.agreement_with(warped)[0] / 2
-    ):
+    within, overall = (own.agreement_with(warped, each)[0] for each in (weight, 1.0))
+    if not weight.any() or within > tuning.BEHIND * overall:
         return linear
     inner = replace(part, weight=weight, is_cut_off=True)
     interior = Similarity([DownsampledPair(inner, similarity.whole)])

@@ -14,6 +14,7 @@ from parareg.linear.assessment import Assessment
 from parareg.linear.motions import degrees_between, scale_of
 from parareg.linear.sizes import voxel_sizes
 from parareg.settings.tuning import doubts as tuning
+from parareg.settings.tuning.linear import BEHIND
 
 _GUIDE = "--fixed-points and --moving-points"
 
@@ -54,7 +55,9 @@ def _tests(aligned: Aligned, assessment: Assessment) -> Iterator[tuple[float, st
     # The search's evidence has seen no deformation, so it is the better witness where there is any.
     margin, how = assessment.after / tuning.POOR_MATCH, f"only {assessment.after:.2f} of 1"
     if found:
-        margin, how = found.significance, "no better than unrelated images do"
+        # A chance match has rivals that are nearly as good. None is followed beyond `BEHIND`.
+        lead = min(found.lead, 1 / BEHIND) / tuning.CHANCE_LEAD
+        margin, how = found.significance * lead, "no better than unrelated images do"
     yield (
         margin,
         f"The images match poorly, {how}: check that they show the same "

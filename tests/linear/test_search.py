@@ -6,6 +6,7 @@ import parareg
 from parareg.analysis.points import transform
 from parareg.linear.blocks import evidence_after_matching
 from parareg.linear.downsampled import Downsampled, DownsampledPair
+from parareg.linear.fit import _updated
 from parareg.linear.motions import exponential, generators
 from parareg.linear.search import Search
 from parareg.linear.shifts import Shifts
@@ -162,3 +163,10 @@ def test_a_coarse_deformation_raises_the_evidence_in_detail_that_it_never_saw(nd
     similarity, unmoved = similarity_of(image, bent), np.eye(ndim + 1)
     before = similarity.agreement(unmoved[None], 3).evidence[0]
     assert evidence_after_matching(similarity, unmoved) > 1.5 * before
+
+
+def test_the_fits_curvature_stays_positive_on_a_plateau():
+    hessians, step = np.array([[[2.0, 1], [1, 3]]]), np.array([[0.3, 0.1]])
+    for _ in range(50):
+        hessians = _updated(hessians, step, 0 * step)
+    assert np.linalg.eigvalsh(hessians).min() > 0

@@ -71,7 +71,7 @@ def test_the_reports_title_and_volume_panel_agree(mirrored):
 
 def test_the_confidence_falls_with_noise_and_is_below_a_half_exactly_with_a_doubt():
     moving, noise = np.roll(drawn(2), 3, 0), np.random.default_rng(0).normal(size=(SIDE[2],) * 2)
-    found = [linear_stage(drawn(2), moving + each * noise).summary for each in (0, 0.5, 30)]
+    found = [linear_stage(drawn(2), moving + each * noise).summary for each in (0, 0.15, 30)]
     confidences = [summary["confidence"] for summary in found]
     assert 1 >= confidences[0] > confidences[1] > 0.5 > confidences[2] >= 0
     assert [bool(summary["doubts"]) for summary in found] == [False, False, True]

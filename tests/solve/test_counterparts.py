@@ -34,7 +34,7 @@ def dice(a, b):
 def test_a_patch_of_noise_counts_little_and_is_stored_and_drawn_so():
     fixed = drawn(2)
     moving, patch = bent(fixed), np.s_[30:52, 36:58]
-    moving[patch] = np.random.default_rng(0).random((22, 22))
+    moving[patch] = np.random.default_rng(0).integers(0, 2, (11, 11)).repeat(2, 0).repeat(2, 1)
     parareg.register(fixed, moving, output="out", quiet=True)
     weight = weight_on_the_fixed_grid(parareg.load("out"))
     assert weight[36:46, 42:52].mean() < 0.25 < 0.9 < weight[60:75, 35:60].mean() <= 1

@@ -43,7 +43,7 @@ def resample(image, reference, transforms, invert, output):
 fixed, moving = map(os.path.abspath, ("f.nii", "m.nii"))
 workflow = Workflow("study", base_dir=os.getcwd())
 given = dict(fixed_image=fixed, moving_image=moving)
-given.update(args="--max-iterations 3 --beta-w 1e-3 --no-report")
+given.update(args="--max-iterations 3 --stiffness 4 --no-report")
 separate = Node(Registration(**given), "separate", n_procs=2)
 composite = Node(Registration(write_composite_transform=True, **given), "composite")
 for name, source, transforms, invert, images in (
