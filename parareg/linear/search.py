@@ -137,7 +137,11 @@ class Search:
 
         close = [leader, *rivals]
         after = shared(self._comm, tried, np.array([each.affine for each in close]))
-        close = [replace(each, evidence=z) for each, z in zip(close, after, strict=True)]
+        # Where only noise was matched, the finest edges agree less, and the trial says nothing.
+        close = [
+            replace(each, evidence=np.r_[each.evidence[:-1], np.maximum(each.evidence[-1], z)])
+            for each, z in zip(close, after, strict=True)
+        ]
         return sorted(close, key=lambda each: -each.merit())
 
     def _significance(self, candidate: Candidate) -> float:

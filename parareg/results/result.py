@@ -140,7 +140,7 @@ class Result:
         return tuple(map(self.placed, self._stage_names() or ["velocity"]))
 
     def placed(self, name: str) -> Placed:
-        """This rank's block of one of `FIELDS`, or of `weight`. It is read or made anew each time."""
+        """This rank's block of one of `FIELDS` or of `weight`, read or made anew each time."""
         if name in self._field_names():
             stored = self._fields
             return stored[name] if isinstance(stored, dict) else stored.read(name, self.comm)

@@ -88,7 +88,7 @@ def test_nearly_equal_images_stay_soft_though_the_trial_gains_nothing():
 
 def test_a_large_mismatch_starts_the_solve_again_and_stiffer():
     found = levels_and_stiffness(walk(schedule_of(levels=6), 0.99, first=0.2))
-    assert found == [(0, 1), (1, 1), *((level, 7.9) for level in range(6))]
+    assert found == [(0, 1), (1, 1), *((level, 30) for level in range(6))]
 
 
 @pytest.mark.parametrize(("after", "dropped"), [(0.1, True), (0.5, False)])

@@ -32,7 +32,7 @@ def score(displacement: Path, fixed: Path, moving: Path) -> Scores:
     jacobian = jacobian_of(field)
     inside = jacobian[(sitk.GetArrayFromImage(sitk.ReadImage(fixed)) > 0) & (jacobian > 0)]
     ours, theirs = (sitk.ReadImage(labels_beside(image)) for image in (fixed, moving))
-    transform = sitk.DisplacementFieldTransform(field)
+    transform = sitk.DisplacementFieldTransform(sitk.Image(field))
     moved = sitk.Resample(theirs, ours, transform, sitk.sitkNearestNeighbor)
     a, b = (sitk.GetArrayFromImage(sitk.Threshold(x, 1, _LAST_LABEL)) for x in (ours, moved))
     return Scores(

@@ -25,7 +25,7 @@ WORTH_REFINING, WORTH_REFINING_SHARE = 0.015, 0.1
 # What a level leaves unmatched is noise, or detail that the images do not share, and the next
 # would chase it. So the weights grow by up to this many times themselves, and by half of that at
 # this mismatch. A slice leaves more than a volume, since structures pass through its plane.
-MOST_FOR_MISMATCH, NOISY_MISMATCH = 7.0, {2: 0.3, 3: 0.04}
+MOST_FOR_MISMATCH, NOISY_MISMATCH = 30.0, {2: 0.49, 3: 0.065}
 # The levels of up to so many cells are a trial. It is judged on cells that are so many times finer.
 TRIAL_CELLS, HELD_OUT = {2: 70, 3: 36}, 2.5
 SPARE_DETAIL = {2: 2.5, 3: 2.0}  # The finest level must be so many times finer than the trial.
