@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from math import inf, prod
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from parareg.model.transport import transport_rate
 from parareg.spectral.field import Layout, Shape
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
+from parareg.spectral.resample import resample
 from parareg.spectral.sampler import Sampler
 
 _CFL = 2.5  # a displacement is far smoother than an image,
@@ -125,11 +127,48 @@ def chained(
     precise: bool = False,
 ) -> Chain:
     """y₁ ∘ y₂ ∘ … for velocities on their grids, or its inverse; on the grid `last`."""
-    chain = Chain(last, precise=precise)
+    whole = Chain(last, precise=precise)
+    for run, rises in _runs(stages):
+        chain = Chain(last, precise=precise)
+        for grid, velocity in run:
+            chain, signed = chain.on(grid), -velocity if inverse else velocity
+            chain = chain.after(signed) if rises != inverse else chain.before(signed)
+        chain = chain.on(last)
+        links = (*whole.links, *chain.links) if inverse else (*chain.links, *whole.links)
+        whole = replace(chain, links=links, reach=whole.reach + chain.reach)
+    return whole
+
+
+def nearest_velocity(stages: Iterable[tuple[Grid, Array]], last: Grid) -> Array:
+    """One velocity on the grid `last` whose flow approximates y₁ ∘ y₂ ∘ …."""
+
+    def on(grid: Grid, own: Grid, velocity: Array) -> Array:
+        return velocity if own is grid else resample(velocity, own, grid)
+
+    whole = None
+    for ((grid, nearest), *later), rises in _runs(stages):
+        for finer, velocity in later:
+            both = on(finer, grid, nearest), velocity
+            grid, nearest = finer, with_bracket(finer, *(both if rises else both[::-1]))
+        nearest = on(last, grid, nearest)
+        whole = nearest if whole is None else with_bracket(last, whole, nearest)
+    return last.zeros(last.ndim) if whole is None else whole
+
+
+def _runs(stages: Iterable[tuple[Grid, Array]]) -> list[tuple[list[tuple[Grid, Array]], bool]]:
+    """The stages in runs whose grids get finer or get coarser, and whether they get finer.
+
+    Each run is listed from coarse to fine, since a map would lose its detail on a coarser grid.
+    """
+    runs: list[tuple[list[tuple[Grid, Array]], bool]] = []
+    rises, before = False, inf
     for grid, velocity in stages:
-        chain = chain.on(grid)
-        chain = chain.before(-velocity) if inverse else chain.after(velocity)
-    return chain.on(last)
+        size = prod(grid.shape)
+        if not runs or (size != before and (size > before) != rises):
+            runs.append(([], rises := not rises))
+        runs[-1][0].insert(len(runs[-1][0]) if rises else 0, (grid, velocity))
+        before = size
+    return runs
 
 
 def with_bracket(grid: Grid, total: Array, velocity: Array) -> Array:

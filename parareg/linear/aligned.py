@@ -60,7 +60,7 @@ def align(
     linear = prepared.pair.comm.bcast(aligned.linear)
     side = prepared.pair.comm.bcast(stripped_side(main, linear)) if model == "affine" else None
     if side:
-        prepared = within_stripped(prepared, main, linear, side)
+        prepared = within_stripped(prepared, main, linear, side, symmetric=request["symmetric"])
     return replace(aligned, prepared=prepared, linear=linear, stripped=side)
 
 

@@ -58,16 +58,19 @@ def stripped_side(images: DownsampledPair, linear: Array) -> str | None:
 
 
 def within_stripped(
-    prepared: Prepared, images: DownsampledPair, linear: Array, side: str
+    prepared: Prepared, images: DownsampledPair, linear: Array, side: str, *, symmetric: bool
 ) -> Prepared:
     """The main pair counts only within the foreground of its stripped image. Collective."""
     own: Downsampled = getattr(images, side)
     own = own.coarsened(own.cell_for(tuning.CELLS[own.ndim][-1] ** own.ndim))
     inside = _filled(own.values).astype("u1")
-    geometry = Geometry(inside.shape, own.matrix if side == "fixed" else inv(linear) @ own.matrix)
+    # The mask lies on the fixed image, where it can keep more of its rim, unless both images move.
+    masked = side if symmetric else "fixed"
+    geometry = Geometry(inside.shape, own.matrix if side == masked else inv(linear) @ own.matrix)
     mask = Mask(geometry, Field.split(Layout.balanced(prepared.pair.comm, inside.shape), inside))
     main, *further = prepared.pairs
-    return replace(prepared, pairs=(replace(main, fixed=main.fixed.masked(mask)), *further))
+    main = replace(main, **{masked: getattr(main, masked).masked(mask)})
+    return replace(prepared, pairs=(main, *further))
 
 
 def _is_stripped(own: Downsampled, other: Downsampled, affine: Array) -> bool:

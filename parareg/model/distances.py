@@ -1,6 +1,7 @@
 """Image distances: squared differences and local correlation. Every call is collective."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -38,6 +39,13 @@ class Distance(Protocol):
         """Evaluate at `image`."""
 
 
+class SymmetricDistance(Distance, Protocol):
+    """One that can also compare two images that both move."""
+
+    def both_ways(self, image: Array, fixed: Array) -> tuple[Match, Match]:
+        """Evaluate between these two, with the derivatives by the first and by the second."""
+
+
 class SquaredDifferences:
     """½ ∫ w (m − f)²."""
 
@@ -47,13 +55,16 @@ class SquaredDifferences:
 
     def __call__(self, image: Array) -> Match:
         """Evaluate at `image`."""
-        return _SquaredMatch(self, image)
+        return _SquaredMatch(self, image - self.fixed)
+
+    def both_ways(self, image: Array, fixed: Array) -> tuple[Match, Match]:
+        """Evaluate between two images that both move."""
+        return _SquaredMatch(self, image - fixed), _SquaredMatch(self, fixed - image)
 
 
 class _SquaredMatch:
-    def __init__(self, distance: SquaredDifferences, image: Array) -> None:
-        self._weight = distance.weight
-        self._residual = image - distance.fixed
+    def __init__(self, distance: SquaredDifferences, residual: Array) -> None:
+        self._weight, self._residual = distance.weight, residual
         self.value = distance.grid.inner(self._residual, self.derivative()) / 2
 
     def derivative(self) -> Array:
@@ -81,7 +92,7 @@ class LocalCorrelation:
         floor: float,
         weight: Array | None = None,
     ) -> None:
-        self.grid, self.fixed, self.floor = grid, np.ascontiguousarray(fixed, grid.dtype), floor
+        self.grid, self.floor = grid, floor
         self.counts = None if weight is None else np.ascontiguousarray(weight, grid.dtype)
         self.weight = 1.0 if weight is None else weight
         self.smooth = partial(grid.lines.smooth, sigmas=sigmas)
@@ -89,23 +100,19 @@ class LocalCorrelation:
         if weight is not None:
             coverage = self.smooth(weight)
             self.gain = coverage / (coverage**2 + _LEAST_COVERAGE**2)
-        self.fixed_mean = self.window(fixed)
-        self.fixed_variance = self.window(fixed * fixed) - self.fixed_mean**2 + floor
-        self.fixed_moments = self.fixed_mean, self.fixed_variance
+        fixed = np.ascontiguousarray(fixed, grid.dtype)
+        self._aim(fixed, self._sums(fixed, None, fixed))
 
-    @property
-    def textured_volume(self) -> float:
-        """The volume in which the fixed image varies by more than the floor. Collective."""
-        return self.grid.integral(self.texture)
-
-    @property
-    def texture(self) -> Array:
-        """How far the fixed image counts and varies by more than the floor, from 0 to 1."""
-        return np.asarray(self.weight * (1 - self.floor / self.fixed_variance))
+    def texture(self, image: Array | None = None) -> Array:
+        """How far the fixed image, or another, counts and varies by more than the floor."""
+        variance = self.fixed_variance
+        if image is not None:
+            variance = self.window(image * image) - self.window(image) ** 2 + self.floor
+        return np.asarray(self.weight * (1 - self.floor / variance))
 
     def mismatch(self, image: Array) -> Array:
         """The integrand at each cell, which is w (1 − LNCC)."""
-        return self._match(image).mismatch()
+        return self._to_fixed(image).mismatch()
 
     def window(self, values: Array) -> Array:
         """The local mean."""
@@ -117,24 +124,47 @@ class LocalCorrelation:
 
     def __call__(self, image: Array) -> Match:
         """Evaluate at `image`."""
-        match = self._match(image)
+        match = self._to_fixed(image)
         match.value = self.grid.integral(match.mismatch())
         return match
 
-    def _match(self, image: Array) -> "_CorrelationMatch":
-        return _CorrelationMatch(self, image)
+    def both_ways(self, image: Array, fixed: Array) -> tuple[Match, Match]:
+        """Evaluate between two images that both move. Their five windowed sums serve both ways."""
+        image, fixed = (np.ascontiguousarray(each, self.grid.dtype) for each in (image, fixed))
+        own, other = self._sums(image, None, image, fixed), self._sums(fixed, None, fixed)
+        there, back = copy(self), copy(self)
+        there._aim(fixed, other)
+        back._aim(image, own)
+        matches = there._match(image, own), back._match(fixed, [*other, own[2].copy()])
+        matches[1].mismatch()
+        matches[0].value = matches[1].value = self.grid.integral(matches[0].mismatch())
+        return matches
+
+    def _sums(self, image: Array, *factors: Array | None) -> list[Array]:
+        """The windowed sums of an image times each factor."""
+        counted = image if self.counts is None else image * self.counts
+        return [self.smooth(counted, weight=factor) for factor in factors]
+
+    def _aim(self, fixed: Array, sums: Sequence[Array]) -> None:
+        """Take a fixed image, with the windowed sums of it and of its square."""
+        gain = 1 if self.gain is None else self.gain
+        self.fixed, self.fixed_mean = fixed, gain * sums[0]
+        self.fixed_variance = gain * sums[1] - self.fixed_mean**2 + self.floor
+        self.fixed_moments = self.fixed_mean, self.fixed_variance
+
+    def _to_fixed(self, image: Array) -> "_CorrelationMatch":
+        image = np.ascontiguousarray(image, self.grid.dtype)
+        return self._match(image, self._sums(image, None, image, self.fixed))
+
+    def _match(self, image: Array, sums: list[Array]) -> "_CorrelationMatch":
+        return _CorrelationMatch(self, image, sums)
 
 
 class _CorrelationMatch:
     value: float
 
-    def __init__(self, distance: LocalCorrelation, image: Array) -> None:
-        image = np.ascontiguousarray(image, distance.grid.dtype)
-        self._distance, self._image = distance, image
-        smooth, counts = distance.smooth, distance.counts
-        counted = image if counts is None else image * counts
-        self._moments = [smooth(counted, weight=other) for other in (None, image, distance.fixed)]
-        self._mean = self._moments[0]
+    def __init__(self, distance: LocalCorrelation, image: Array, sums: list[Array]) -> None:
+        self._distance, self._image, self._moments, self._mean = distance, image, sums, sums[0]
 
     @property
     def _variance(self) -> Array:
@@ -212,21 +242,19 @@ class UnsignedCorrelation(LocalCorrelation):
     the signed correlation, it is 0 and stationary where the images are equal.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        fixed: Array,
-        sigmas: Sequence[float],
-        floor: float,
-        weight: Array | None = None,
-    ) -> None:
-        super().__init__(grid, fixed, sigmas, floor, weight)
-        self.floors = floor, (rounding := _ROUNDING * floor)
-        size = np.hypot(self.fixed_variance - floor, rounding) + (floor - rounding)
+    @property
+    def floors(self) -> tuple[float, float]:
+        """ε and δ."""
+        return self.floor, _ROUNDING * self.floor
+
+    def _aim(self, fixed: Array, sums: Sequence[Array]) -> None:
+        super()._aim(fixed, sums)
+        floor, rounding = self.floors
+        size = np.sqrt((self.fixed_variance - floor) ** 2 + rounding**2) + (floor - rounding)
         self.fixed_moments = self.fixed_mean, size
 
-    def _match(self, image: Array) -> _CorrelationMatch:
-        return _UnsignedMatch(self, image)
+    def _match(self, image: Array, sums: list[Array]) -> _CorrelationMatch:
+        return _UnsignedMatch(self, image, sums)
 
 
 class _UnsignedMatch(_CorrelationMatch):

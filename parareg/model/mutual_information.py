@@ -34,6 +34,20 @@ class MutualInformation:
         """Evaluate at `image`."""
         return _InformationMatch(self, image)
 
+    def both_ways(self, image: Array, fixed: Array) -> tuple[Match, Match]:
+        """Evaluate between two images that both move.
+
+        The fixed image's entropy is no constant then, so the most that it could be takes its place.
+        """
+        there, back = (
+            _InformationMatch(MutualInformation(self.grid, other, self.bins, self.weight), own)
+            for own, other in ((image, fixed), (fixed, image))
+        )
+        counts = there.padded.sum(axis=1)
+        there.value += float(counts @ np.log(counts / counts.mean())) * self.grid.cell_volume
+        back.value = there.value
+        return there, back
+
 
 class _InformationMatch:
     def __init__(self, distance: MutualInformation, image: Array) -> None:
@@ -44,7 +58,7 @@ class _InformationMatch:
         _parzen.scatter(joint, distance.fixed_places, self._places, distance.weight.ravel())
         self._joint = joint = grid.reduce(joint)
         # A small count in every bin keeps the logarithm's slope finite where bins are empty.
-        padded = joint + 1e-3
+        self.padded = padded = joint + 1e-3
         self._surprise = np.log(padded.sum(axis=0) / padded)
         self.value = float(np.sum(padded * self._surprise)) * grid.cell_volume
 

@@ -13,8 +13,8 @@ from parareg.model.preconditioner import EdgeModel, EdgeTensor, Preconditioner
 from parareg.model.sobolev import Sobolev
 from parareg.model.stepping import Stepping
 from parareg.model.tape import Storage
-from parareg.model.track import Channel, Tracks
-from parareg.model.transport import Transport, transport_rate
+from parareg.model.track import Channel, Tracks, distance_after
+from parareg.model.transport import transport_rate
 from parareg.spectral.grid import Grid
 from parareg.spectral.pointwise import along
 from parareg.spectral.ranks import Array
@@ -64,10 +64,14 @@ class Objective:
         """The L² inner product of two velocities."""
         return self.grid.mode_inner(a, b)
 
+    def rate(self, velocity: Array) -> float:
+        """The transport rate, over the time for which each image is transported."""
+        return transport_rate(self.grid, velocity) * self.channels[0].times[0]
+
     def evaluate(self, x: Array, steps: int = 0, velocity: Array | None = None) -> "Evaluation":
         """J at the admissible modes `x`, in `steps` time steps if given and stable."""
         velocity = self.grid.backward(x) if velocity is None else velocity
-        rate = transport_rate(self.grid, velocity)
+        rate = self.rate(velocity)
         point = Evaluation(self, x, velocity, rate, steps or self.stepping.steps(rate))
         if self.stepping.fixed_steps:
             if point.excursion > _RINGING:
@@ -101,13 +105,13 @@ class Evaluation:
     ) -> None:
         self.x, self.velocity, self.rate, self.steps = x, velocity, rate, steps
         self._objective, grid, channels = objective, objective.grid, objective.channels
-        transport, storage = Transport(grid, velocity, 1 / steps), objective.storage
+        storage = objective.storage
         # The exact Hessian records a second, joint solve beside this one.
         capacity = storage.capacity / (3 if objective.exact_hessian else 1)
         objective.work.pde_solves += 1
-        self._tracks = Tracks(channels, transport, steps, storage, capacity)
-        self.image = self._tracks.images[0]
-        ranges = map(grid.extent, self._tracks.images)
+        self._tracks = Tracks(channels, grid, velocity, steps, storage, capacity)
+        self.images = self._tracks.images[0]  # of the main pair
+        ranges = (grid.extent(image) for images in self._tracks.images for image in images)
         self.excursion = max(max(-low, high - 1) for low, high in ranges)
         if self.excursion > _HOPELESS:
             self.value = self.excursion = inf
@@ -202,12 +206,11 @@ class Ray:
 
     def __init__(self, objective: Objective, origin: Evaluation, direction: Array) -> None:
         self._objective, self._origin, self._direction = objective, origin, direction
-        grid = objective.grid
-        self._velocity = grid.backward(direction)
+        self._velocity = objective.grid.backward(direction)
         boldest = max(_BOLDEST_RATE, origin.rate)
-        self.longest_step = boldest / max(transport_rate(grid, self._velocity), boldest)
+        self.longest_step = boldest / max(objective.rate(self._velocity), boldest)
         # The rate is convex, so the ends of the ray bound it.
-        end = transport_rate(grid, along(origin.velocity, self.longest_step, self._velocity))
+        end = objective.rate(along(origin.velocity, self.longest_step, self._velocity))
         self._rate, self._steps = max(origin.rate, end), origin.steps
         self._origin_values = {origin.steps: origin.value}
 
@@ -227,11 +230,8 @@ class Ray:
             return origin.value - value
         if self._steps not in self._origin_values:
             objective.work.pde_solves += 1
-            transport = Transport(objective.grid, origin.velocity, 1 / self._steps)
-            images = [channel.moving.copy() for channel in objective.channels]
-            for _ in range(self._steps):
-                transport.advance(images)
-            pairs = zip(objective.channels, images, strict=True)
-            distance = sum(each.weight * each.distance(image).value for each, image in pairs)
+            distance = distance_after(
+                objective.channels, objective.grid, origin.velocity, self._steps
+            )
             self._origin_values[self._steps] = distance + origin.regularization
         return self._origin_values[self._steps] - value

@@ -1,15 +1,16 @@
-"""The moving images under a velocity, and their part of the objective's derivatives."""
+"""The images under a velocity, and their part of the objective's derivatives."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from parareg.model.distances import Distance, Match
+from parareg.model.distances import Distance, Match, SymmetricDistance
 from parareg.model.preconditioner import EdgeTensor
 from parareg.model.tape import Blocks, Storage, Tape
 from parareg.model.transport import Transport, per_image
+from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 
 
@@ -19,61 +20,106 @@ class Channel(NamedTuple):
     moving: Array
     distance: Distance
     weight: float = 1.0
+    fixed: Array | None = None  # if it moves too, to meet the other halfway
+
+    @property
+    def images(self) -> list[Array]:
+        """Those that are transported."""
+        return [self.moving] if self.fixed is None else [self.moving, self.fixed]
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """For how long each of them is. A negative time runs against the velocity."""
+        return (1.0,) if self.fixed is None else (0.5, -0.5)
+
+    def matches(self, images: Blocks) -> Sequence[Match]:
+        """The distance where the images have become these, with its derivatives by each."""
+        if self.fixed is None:
+            return [self.distance(images[0])]
+        return cast(SymmetricDistance, self.distance).both_ways(*images)
+
+    def at_rest(self) -> Iterable[tuple[Array, float, Match]]:
+        """Each image with its time and its match, before any transport."""
+        return zip(self.images, self.times, self.matches(self.images), strict=True)
+
+
+def distance_after(channels: Sequence[Channel], grid: Grid, velocity: Array, steps: int) -> float:
+    """The weighted sum of the distances, by a transport that keeps no trajectory. Collective."""
+    ends = [[image.copy() for image in channel.images] for channel in channels]
+    for side, time in enumerate(channels[0].times):
+        transport = Transport(grid, velocity, time / steps)
+        for _ in range(steps):
+            transport.advance([images[side] for images in ends])
+    pairs = zip(channels, ends, strict=True)
+    return sum(channel.weight * channel.matches(images)[0].value for channel, images in pairs)
 
 
 class Tracks:
-    """The channels' trajectories, in at most `capacity` blocks of `storage`. Collective."""
+    """The channels' trajectories, in at most `capacity` blocks of `storage`. Collective.
+
+    The moving images are one side, and any fixed images that move are a second one.
+    """
 
     def __init__(
         self,
         channels: Sequence[Channel],
-        transport: Transport,
+        grid: Grid,
+        velocity: Array,
         steps: int,
         storage: Storage,
         capacity: float,
     ) -> None:
-        self._channels, self._transport, self._steps = channels, transport, steps
-        self._storage, self._capacity = storage, capacity
-        start = [channel.moving for channel in channels]
-        size = sum(2 * image.ndim for image in start)
+        self._channels, self._steps, self._storage = channels, steps, storage
+        self._times, self._capacity = channels[0].times, capacity / len(channels[0].times)
+        self._transports = [Transport(grid, velocity, time / steps) for time in self._times]
+        starts = zip(*(channel.images for channel in channels), strict=True)
+        size = 2 * grid.ndim * len(channels)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._tape = Tape(transport.advance, start, steps, size, storage, capacity)
-        self.images = self._tape.final
+            self._tapes = [
+                Tape(transport.advance, start, steps, size, storage, self._capacity)
+                for transport, start in zip(self._transports, starts, strict=True)
+            ]
+        self.images = list(zip(*(tape.final for tape in self._tapes), strict=True))  # by channel
 
     @cached_property
-    def _matches(self) -> list[tuple[float, Match]]:
+    def _matches(self) -> list[list[tuple[float, Match]]]:
+        """For each side, the channels' weights and matches."""
         pairs = zip(self._channels, self.images, strict=True)
-        return [(channel.weight, channel.distance(image)) for channel, image in pairs]
+        each = ([(own.weight, match) for match in own.matches(images)] for own, images in pairs)
+        return list(map(list, zip(*each, strict=True)))
 
     def distances(self) -> list[float]:
-        """Each channel's, weighted, at its transported image."""
-        return [weight * match.value for weight, match in self._matches]
+        """Each channel's, weighted, at its transported images."""
+        return [weight * match.value for weight, match in self._matches[0]]
 
     def add_force(self, force: Array, edges: EdgeTensor | None) -> None:
         """Add the distances' gradient to `force`, and the images' edges to `edges`."""
-        records: Iterable[Blocks] = self._tape.backward()
-        if edges:
-            diagonals = [weight * match.diagonal() for weight, match in self._matches]
-            records = edges.collect(records, self._steps, diagonals)
-        finals = (_weighted(weight, match.derivative()) for weight, match in self._matches)
-        self._transport.adjoint(finals, records, force)
+        sides = zip(self._times, self._transports, self._tapes, self._matches, strict=True)
+        for time, transport, tape, matches in sides:
+            records: Iterable[Blocks] = tape.backward()
+            if edges:
+                diagonals = [abs(time) * weight * match.diagonal() for weight, match in matches]
+                records = edges.collect(records, self._steps, diagonals)
+            finals = (_weighted(weight, match.derivative()) for weight, match in matches)
+            transport.adjoint(finals, records, force)
 
     def add_curvature(self, direction: Array, force: Array, *, exact: bool) -> None:
-        """Add the Gauss-Newton or the exact Hessian times `direction` to `force`."""
+        """Add the Gauss-Newton or exact Hessian times `direction`, if only one side moves."""
+        (transport,), (tape,), (matches,) = self._transports, self._tapes, self._matches
         if exact:
-            for channel, (weight, match) in zip(self._channels, self._matches, strict=True):
+            for channel, (weight, match) in zip(self._channels, matches, strict=True):
                 force += weight * self._exact_curvature(channel.moving, match, direction)
             return
-        changes = self._transport.linearized(direction, self._tape.forward(), len(self.images))
+        changes = transport.linearized(direction, tape.forward(), len(self.images))
         finals = (
             _weighted(weight, match.curvature(change))
-            for (weight, match), change in zip(self._matches, changes, strict=True)
+            for (weight, match), change in zip(matches, changes, strict=True)
         )
-        self._transport.adjoint(finals, self._tape.backward(), force)
+        transport.adjoint(finals, tape.backward(), force)
 
     def _exact_curvature(self, moving: Array, match: Match, direction: Array) -> Array:
         """One channel at a time, since each records a joint solve of twice its size."""
-        transport, size = self._transport, 2 * moving.ndim
+        transport, size = self._transports[0], 2 * moving.ndim
         unrecorded = [np.empty_like(moving) for _ in range(size)]
 
         def advance(state: Blocks, record: Blocks | None) -> None:

@@ -1,7 +1,8 @@
-"""The padded domain: a periodic box of an image's grid, cropped to its content and then padded."""
+"""The padded domain: a periodic box of cells, cropped to the images' content and then padded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import pi, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import inv
@@ -20,15 +21,23 @@ from parareg.spectral.ranks import Array, Comm
 from parareg.spectral.sampler import Sampler
 
 
+class Lattice(NamedTuple):
+    """Cells that a matrix places in the fixed image's world, and their sides for the model."""
+
+    matrix: Array
+    spacing: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Domain:
-    """`shape` cells of `image`'s grid, from index `start`. `length` millimetres count as 2π."""
+    """`shape` cells of a lattice, from index `start`. `length` millimetres count as 2π."""
 
-    image: Geometry
+    image: Geometry  # the fixed one
     start: Shape
     shape: Shape
     length: float
     margins: Shape  # cells on each side, over which images fade to their background
+    halfway: Lattice | None = None  # that of a symmetric solve; any other has the image's voxels
 
     @classmethod
     def whole(cls, image: Geometry) -> "Domain":
@@ -38,18 +47,43 @@ class Domain:
             image, none, image.shape, float(max(np.multiply(image.shape, image.spacing))), none
         )
 
-    @classmethod
-    def centred(
-        cls, image: Geometry, box: Array, length: float, shape: Shape, margins: Shape
-    ) -> "Domain":
-        """`shape` cells with `box` in their middle."""
+    def centred(self, box: Array, shape: Shape, margins: Shape) -> "Domain":
+        """`shape` cells of the same lattice, with `box` in their middle."""
         start = []
         for axis, (first, last) in enumerate(box.T.tolist()):
             # An odd cell goes to the same side in the world, however the image is stored.
-            direction = image.matrix[:-1, axis]
-            ascending = direction[np.abs(direction).argmax()] > 0
-            start.append(first - (shape[axis] - (last - first + 1) + int(ascending)) // 2)
-        return cls(image, tuple(start), shape, length, margins)
+            direction = self.image.matrix[:-1, axis]
+            ascending = bool(self.halfway or direction[np.abs(direction).argmax()] > 0)
+            start.append(first - (shape[axis] - (last - first + 1) + ascending) // 2)
+        return replace(self, start=tuple(start), shape=shape, margins=margins)
+
+    def to_json(self) -> dict[str, Any]:
+        """As a checkpoint and the summary hold it."""
+        entries = {name: getattr(self, name) for name in ("start", "shape", "length", "margins")}
+        if self.halfway:
+            entries["halfway"] = self.halfway._asdict() | {"matrix": self.halfway.matrix.tolist()}
+        return entries
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], image: Geometry) -> "Domain":
+        """The inverse of `to_json`."""
+        start, shape, margins = (tuple(stored[name]) for name in ("start", "shape", "margins"))
+        own = stored.get("halfway")
+        halfway = Lattice(np.array(own["matrix"]), tuple(own["spacing"])) if own else None
+        return cls(image, start, shape, stored["length"], margins, halfway)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The sides of the lattice's cells, in millimetres."""
+        return (self.halfway or self.image).spacing
+
+    @property
+    def units(self) -> Array:
+        """The fixed image's millimetres in one unit along each axis, as a factor on a vector."""
+        stretches = (
+            np.divide(self.geometry(self.shape).spacing, self.spacing) if self.halfway else 1
+        )
+        return np.reshape(self.unit * stretches, (-1, *(1,) * len(self.shape)))
 
     @property
     def unit(self) -> float:
@@ -62,7 +96,7 @@ class Domain:
             min(size, nearest_fast_size(max(size * spacing / cell, tuning.FEWEST_CELLS)))
             if cell > 1.001 * spacing
             else size
-            for size, spacing in zip(self.shape, self.image.spacing, strict=True)
+            for size, spacing in zip(self.shape, self.spacing, strict=True)
         )
 
     def geometry(self, shape: Shape) -> Geometry:
@@ -70,7 +104,7 @@ class Domain:
         ratio = np.divide(self.shape, shape)
         to_image = np.diag([*ratio, 1.0])
         to_image[:-1, -1] = np.add(self.start, (ratio - 1) / 2)
-        return Geometry(shape, self.image.matrix @ to_image)
+        return Geometry(shape, (self.halfway or self.image).matrix @ to_image)
 
     def grid(
         self,
@@ -82,7 +116,7 @@ class Domain:
         tuned: bool = True,
     ) -> Grid:
         """A grid over the box, by default on as many ranks as it can keep busy. Collective."""
-        lengths = np.multiply(self.shape, self.image.spacing) / self.unit
+        lengths = np.multiply(self.shape, self.spacing) / self.unit
         parts = process_grid or busy_parts(shape, comm)
         return Grid(comm, shape, lengths.tolist(), dtype, parts, tuned=tuned)
 

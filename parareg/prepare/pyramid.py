@@ -11,7 +11,9 @@ from numpy.linalg import inv
 
 from parareg.io.geometry import Geometry
 from parareg.prepare.domain import Domain, foreground_length
+from parareg.prepare.halfway import halfway_space
 from parareg.prepare.reading import ImagePair
+from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
 from parareg.settings.presets import SOBOLEV_ORDERS, tightness
 from parareg.settings.tuning import grids as tuning
@@ -48,16 +50,16 @@ class Pyramid:
     @classmethod
     def of(cls, pairs: Sequence[ImagePair], linear: Array, settings: Settings) -> "Pyramid | None":
         """The pyramid for images under a linear map, or None if they do not meet. Collective."""
-        fixed, content = pairs[0].fixed, content_box(pairs, linear)
-        if content is None:
+        space = (halfway_space if settings.symmetric else _fixed_space)(pairs, linear)
+        if space is None:
             return None
-        image = fixed.geometry
+        domain, content = space
         if settings.constants.as_given:
-            domain = Domain.whole(image)
+            domain = replace(domain, length=float(max(np.multiply(domain.shape, domain.spacing))))
         else:
             keeps_volume = bool(settings.jacobian_bounds or settings.incompressible)
-            domain = _padded(image, content, foreground_length(fixed)[1], whole=keeps_volume)
-        crops, shares = _may_crop(settings), _cell_sizes(domain.length, image, settings)
+            domain = _padded(domain, content, whole=keeps_volume)
+        crops, shares = _may_crop(settings), _cell_sizes(domain, pairs[0], settings)
         levels = (_level(domain, content, share * domain.length, crops=crops) for share in shares)
         return cls(domain, tuple({level.shape: level for level in levels}.values()))
 
@@ -91,8 +93,7 @@ class Pyramid:
 
     def to_json(self) -> dict[str, Any]:
         """As a checkpoint holds it."""
-        domain = {name: each for name, each in vars(self.domain).items() if name != "image"}
-        return {"domain": domain, "levels": list(map(vars, self.levels))}
+        return {"domain": self.domain.to_json(), "levels": list(map(vars, self.levels))}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], image: Geometry) -> "Pyramid":
@@ -102,11 +103,23 @@ class Pyramid:
             return {k: tuple(v) if isinstance(v, list) else v for k, v in entries.items()}
 
         levels = tuple(PyramidLevel(**tupled(each)) for each in stored["levels"])
-        return cls(Domain(image, **tupled(stored["domain"])), levels)
+        return cls(Domain.from_json(stored["domain"], image), levels)
 
 
-def content_box(pairs: Sequence[ImagePair], linear: Array) -> Array | None:
-    """The fixed grid's cells that any foreground reaches; None if the moving one misses it."""
+def length_in_voxels(pair: ImagePair, *, symmetric: bool) -> float:
+    """That of the fixed foreground, or the geometric mean of both. Collective."""
+    scans = _measured(pair, symmetric=symmetric)
+    lengths = [foreground_length(scan)[1] / min(scan.geometry.spacing) for scan in scans]
+    return float(np.prod(lengths) ** (1 / len(scans)))
+
+
+def _measured(pair: ImagePair, *, symmetric: bool) -> tuple[Scan, ...]:
+    """The scans whose voxels decide how fine a solve is."""
+    return (pair.fixed, pair.moving) if symmetric else (pair.fixed,)
+
+
+def _fixed_space(pairs: Sequence[ImagePair], linear: Array) -> tuple[Domain, Array] | None:
+    """The fixed grid, and its cells that any foreground reaches; None if the moving one misses."""
     main, *further = pairs
     grid = main.fixed.geometry
     to_fixed = inv(linear @ grid.matrix) @ main.moving.geometry.matrix
@@ -122,19 +135,23 @@ def content_box(pairs: Sequence[ImagePair], linear: Array) -> Array | None:
     own, ends = boxes[0], np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
     step = np.ceil(tuning.BOX_STEP * (own[1] - own[0] + 1))
     beyond = (np.abs(ends - own) + step // 2) // step * step
-    return np.asarray(np.clip(own + np.c_[[-1, 1]] * beyond, 0, np.subtract(grid.shape, 1)), int)
+    content = np.clip(own + np.c_[[-1, 1]] * beyond, 0, np.subtract(grid.shape, 1)).astype(int)
+    return replace(Domain.whole(grid), length=foreground_length(main.fixed)[1]), content
 
 
 def largest_domain(image: Geometry) -> Domain:
     """The padded domain of an image whose foreground fills it."""
     whole = np.array([np.zeros(image.ndim, int), np.subtract(image.shape, 1)])
-    return _padded(image, whole, float(np.multiply(image.shape, image.spacing).max()), whole=True)
+    return _padded(Domain.whole(image), whole, whole=True)
 
 
-def _cell_sizes(length: float, image: Geometry, settings: Settings) -> list[float]:
-    """Each level's cells, as shares of the foreground's `length`."""
-    preset, native = settings.constants, length / min(image.spacing)
-    full = length / min(image.finest.spacing)  # the image may be a coarse level of its file
+def _cell_sizes(domain: Domain, main: ImagePair, settings: Settings) -> list[float]:
+    """Each level's cells, as shares of the foreground's length."""
+    preset, native = settings.constants, domain.length / min(domain.spacing)
+    # An image may be a coarse level of its file.
+    grids = [scan.geometry for scan in _measured(main, symmetric=settings.symmetric)]
+    finer = [min(grid.spacing) / min(grid.finest.spacing) for grid in grids]
+    full = native * float(np.prod(finer) ** (1 / len(grids)))
     cells = min(max(preset.resolution * full, preset.fewest_cells), preset.most_cells, native)
     if settings.resolution:
         cells = min(settings.resolution * full, native)
@@ -154,11 +171,11 @@ def _may_crop(settings: Settings) -> bool:
     return settings.flow == "staged" and not (strict or settings.constants.as_given)
 
 
-def _padded(image: Geometry, content: Array, length: float, *, whole: bool) -> Domain:
-    """With `whole` it covers the image, since beyond it the map fades, which changes volumes."""
+def _padded(space: Domain, content: Array, *, whole: bool) -> Domain:
+    """With `whole` it covers the space, since beyond it the map fades, which changes volumes."""
     sides = content[1] - content[0] + 1
     wanted = np.minimum(
-        tuning.PADDING * length / np.array(image.spacing), tuning.MOST_PADDING_OF_SIDE * sides
+        tuning.PADDING * space.length / np.array(space.spacing), tuning.MOST_PADDING_OF_SIDE * sides
     )
     margins = np.maximum(np.ceil(wanted - 1e-3), tuning.FEWEST_MARGIN_CELLS).astype(int)
     box = np.array([content[0] - margins, content[1] + margins])
@@ -166,14 +183,14 @@ def _padded(image: Geometry, content: Array, length: float, *, whole: bool) -> D
     least = np.maximum((1 - tuning.SPARE_MARGIN) * margins, tuning.FEWEST_MARGIN_CELLS)
     needed = sides + np.ceil(2 * least).astype(int)
     if whole:
-        box = np.array([np.minimum(box[0], 0), np.maximum(box[1], np.subtract(image.shape, 1))])
+        box = np.array([np.minimum(box[0], 0), np.maximum(box[1], np.subtract(space.shape, 1))])
         needed = box[1] - box[0] + 1
     shape = tuple(
         _next_size(n) if _next_size(n) <= max(1.15 * n, 64) else smooth_size(n)
         for n in needed.tolist()
     )
     margins = np.minimum(margins, (shape - sides) // 2)
-    return Domain.centred(image, box, length, shape, tuple(margins.tolist()))
+    return space.centred(box, shape, tuple(margins.tolist()))
 
 
 def _level(domain: Domain, content: Array, cell: float, *, crops: bool) -> PyramidLevel:
@@ -181,7 +198,7 @@ def _level(domain: Domain, content: Array, cell: float, *, crops: bool) -> Pyram
     axes, reference = [], domain.length / REFERENCE_CELLS[len(domain.shape)]
     reach = tuning.STAGE_MARGIN_CELLS * max(cell, reference)  # the regulariser's, in millimetres
     for (first, last), start, size, spacing in zip(
-        content.T.tolist(), domain.start, domain.shape, domain.image.spacing, strict=True
+        content.T.tolist(), domain.start, domain.shape, domain.spacing, strict=True
     ):
         voxels = cell / spacing if cell > 1.001 * spacing else 1  # in a cell
         margin = max(1, ceil(reach / (voxels * spacing) - 0.2))

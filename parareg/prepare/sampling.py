@@ -44,14 +44,18 @@ class SampledPair:
             moving_weight=weight(self.moving_weight),
         )
 
-    def interior(self, grid: Grid, cells: float) -> "SampledPair":
+    def interior(self, grid: Grid, cells: float, *, symmetric: bool) -> "SampledPair":
         """The same, counting only where both foregrounds fill a Gaussian of so many cells."""
         sides = zip((self.fixed, self.moving), self.backgrounds, strict=True)
         fixed, moving = (np.abs(image - plain) / FOREGROUND_CONTRAST for image, plain in sides)
         both = np.clip(2 * np.minimum(fixed, moving) - 1, 0, 1)
         weight = np.clip(grid.lines.smooth(both, [cells] * grid.ndim), 0, 1) ** 16
+        fixed, moving = (
+            weight if own is None else weight * own
+            for own in (self.fixed_weight, self.moving_weight)
+        )
         return replace(
-            self, fixed_weight=weight * (1 if self.fixed_weight is None else self.fixed_weight)
+            self, fixed_weight=fixed, moving_weight=moving if symmetric else self.moving_weight
         )
 
 
@@ -70,7 +74,7 @@ def sample_pairs(
 def _sampled(
     pair: ImagePair, share: float, linear: Array, domain: Domain, target: Grid
 ) -> SampledPair:
-    """The scans are sampled at the fixed image's resolution, and then restricted spectrally."""
+    """The scans are sampled on the domain's own lattice, and then restricted spectrally."""
     fixed, moving = pair.fixed, pair.moving
     identity = np.eye(len(linear))
     with domain.grid(target.comm, domain.shape, target.dtype, tuned=False) as fine:

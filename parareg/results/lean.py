@@ -47,10 +47,8 @@ def from_stages(
     name: str, pair_map: PairMap, stages: list[str], summary: Dictionary[str, Any]
 ) -> Placed:
     """One of the fields `OF_THE_STAGES`, made as the solver made it."""
-    entries: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in summary["domain"].items()
-    }
-    domain, finest = Domain(pair_map.fixed, **entries), tuple(summary["solve_shape"])
+    domain = Domain.from_json(summary["domain"], pair_map.fixed)
+    finest = tuple(summary["solve_shape"])
     fields = [pair_map.placed(stage).field for stage in stages]
     with ExitStack() as resources:
         grids = {
@@ -62,7 +60,7 @@ def from_stages(
         velocities = [
             Velocity(
                 grid := grids[field.layout.shape],
-                field.redistribute(grid.layout).values / domain.unit,
+                field.redistribute(grid.layout).values / domain.units.astype(grid.dtype),
             )
             for field in fields
         ]

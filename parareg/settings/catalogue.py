@@ -30,6 +30,13 @@ class Catalogue:
         "staged", choice("staged", "stationary"), MODEL,
         "a composition of small velocities, or the paper's single one",
     )  # fmt: skip
+    symmetric: bool = _option(
+        False, rules.FLAG, MODEL, "move both images halfway, so that swapping them inverts the map"
+    )
+    phase_axis: str | None = _option(
+        None, choice("i", "j", "k"), MODEL,
+        "deform only along this axis of the moving image, as an echo-planar scan is distorted",
+    )  # fmt: skip
     stiffness: float = _option(
         1.0, number("a number from 1e-4 to 1e4", lambda x: 1e-4 <= x <= 1e4), MODEL,
         "multiplies the weights that would be chosen; larger is smoother",
@@ -88,7 +95,7 @@ class Catalogue:
     moving_mask: Any = _option(None, rules.IMAGE, IMAGES, "where the moving image counts (not 0)")
     align: str = _option(
         "affine", choice("none", "rigid", "affine"), IMAGES,
-        "the linear stage: affine, but rigid with --incompressible or --jacobian-bounds",
+        "the linear stage: affine, but rigid with --incompressible, bounds or --phase-axis",
     )  # fmt: skip
     mirror: bool = _option(False, rules.FLAG, IMAGES, "let the linear stage reflect")
     fixed_points: Any = _option(

@@ -10,7 +10,10 @@ from parareg.settings.presets import SOBOLEV_ORDERS
 from parareg.settings.request import Request
 
 # These options of the model and the solver also decide how the images are read or aligned.
-_REACH_THE_LINEAR_STAGE = {"preset", "incompressible", "jacobian_bounds", "precision", "resolution"}
+_REACH_THE_LINEAR_STAGE = {
+    "preset", "symmetric", "phase_axis", "incompressible", "jacobian_bounds", "precision",
+    "resolution",
+}  # fmt: skip
 _OF_THE_DEFORMATION = {
     each.name for each in fields(Catalogue) if each.metadata["group"] in (MODEL, SOLVER)
 } - _REACH_THE_LINEAR_STAGE | {"window", "smoothing", "points_weight"}

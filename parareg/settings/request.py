@@ -73,9 +73,9 @@ class Request:
         paper = name != "preset" and self["preset"] == "paper"
         if name == "align" and paper and self["linear_only"]:
             return "affine"
-        if name == "align" and not paper and self.keeps_volume:
+        if name == "align" and not paper and (self.keeps_volume or self["phase_axis"]):
             return "rigid"
-        if name == "optimizer" and not metrics.has_hessian(self["metric"]):
+        if name == "optimizer" and (self["symmetric"] or not metrics.has_hessian(self["metric"])):
             return "lbfgs"
         if name == "strain_limit" and self["search_beta"]:
             return 0.0  # a barrier would hold the bound at any βv; a fold breaks it too
@@ -123,6 +123,15 @@ def _refuse_conflicts(given: dict[str, Any], inherited: dict[str, Any]) -> None:
         ),
         f"--metric {metric} has no Hessian for --optimizer {has('optimizer')}; use lbfgs": (
             not metrics.has_hessian(metric) and has("optimizer", "lbfgs") != "lbfgs"
+        ),
+        f"--symmetric has no Hessian for --optimizer {has('optimizer')}; use lbfgs": (
+            has("symmetric") and has("optimizer", "lbfgs") != "lbfgs"
+        ),
+        "--symmetric starts both images at rest; give the result as --initial-transform": (
+            has("symmetric") and has("initial_velocity")
+        ),
+        "a deformation along --phase-axis alone must change volumes; leave out --incompressible": (
+            has("phase_axis") and has("incompressible")
         ),
         f"--nu has no effect on --regularizer {regularizer}; use shear": (
             has("nu", 1) != 1 and regularizer != "shear"

@@ -8,13 +8,13 @@ velocities, so that many stages are no softer than one. Everything here is colle
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from parareg.analysis import matrices
-from parareg.analysis.chain import Chain, chained
+from parareg.analysis.chain import Chain
 from parareg.analysis.strain import logarithmic_strain
 from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
@@ -29,6 +29,7 @@ from parareg.prepare.sampling import SampledPair
 from parareg.settings.presets import SOBOLEV_ORDERS
 from parareg.settings.tuning import stages as tuning
 from parareg.solve import repair
+from parareg.solve.composition import Composition
 from parareg.solve.counterparts import with_counterparts
 from parareg.solve.deformation import Deformation, Velocity, modes_of_stored
 from parareg.solve.level import Level, joint_weight
@@ -40,33 +41,8 @@ from parareg.solve.state import Progress, Unknowns
 from parareg.solve.validation import validated
 from parareg.spectral.band import Band
 from parareg.spectral.field import Field
-from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
-from parareg.spectral.resample import resample_modes
 from parareg.spectral.sampler import Sampler
-
-
-class Composition:
-    """Velocities, with their composed map Y and the modes of their sum V on one padded grid."""
-
-    def __init__(self, velocities: Sequence[Velocity], grid: Grid) -> None:
-        self.velocities, self.grid = list(velocities), grid
-        self.chain, self.total = chained(velocities, grid), grid.zero_modes(grid.ndim)
-        for own, values in velocities:
-            modes = Field(own.mode_layout, own.forward(values))
-            self.total += resample_modes(modes, own.shape, grid)
-
-    def append(self, values: Array, modes: Array) -> None:
-        """Add a velocity on the current grid, which is given with its modes."""
-        self.velocities.append(Velocity(self.grid, values))
-        self.chain = self.chain.after(values)
-        self.total += modes
-
-    def refine(self, finer: Grid) -> None:
-        """Go on to a finer grid."""
-        coarse, self.grid = self.grid, finer
-        self.chain = self.chain.on(finer)
-        self.total = resample_modes(Field(coarse.mode_layout, self.total), coarse.shape, finer)
 
 
 class CompositiveUpdate:
@@ -93,7 +69,7 @@ class CompositiveUpdate:
             progress.stage = self._schedule.first(
                 replace(progress.stage, stiffness=start.stiffness)
             )
-        self._composition = Composition(velocities, self._padded_grid(progress.stage))
+        self._composition = self._composed(velocities, progress.stage)
 
     def level_of(self, stage: Stage) -> PyramidLevel:
         """The pyramid level on which a stage is solved."""
@@ -104,14 +80,14 @@ class CompositiveUpdate:
         settings, grid = self._setup.settings, region.grid
         if region.padded is not self._composition.grid:
             self._composition.refine(region.padded)
+        symmetric = settings.symmetric
         if self._progress.stage.is_interior:
-            pairs = [pair.interior(region.padded, tuning.INTERIOR_CELLS) for pair in pairs]
-        weights = [
-            joint_weight(_cropped(region, pair.fixed_weight), _cropped(region, pair.moving_weight))
-            for pair in pairs
-        ]
+            cells = tuning.INTERIOR_CELLS
+            pairs = [pair.interior(region.padded, cells, symmetric=symmetric) for pair in pairs]
+        sides = ([_cropped(region, w) for w in (p.fixed_weight, p.moving_weight)] for p in pairs)
+        weights = [joint_weight(fixed, moving, symmetric=symmetric) for fixed, moving in sides]
         coarseness = self._schedule.coarseness(self._progress.stage.level)
-        level = Level(region, pairs, weights, settings, coarseness, self._setup.storage(region))
+        level = self._setup.level(region, pairs, weights, coarseness)
         smooth = settings.regularizer in tuning.BANDED and not settings.constants.as_given
         band = Band(grid, tuning.BAND) if smooth else None
         saved, self._saved = self._saved, None
@@ -121,24 +97,26 @@ class CompositiveUpdate:
 
     def objective(self, level: Level, unknowns: Unknowns) -> Objective:
         """J for a velocity that follows the composition."""
-        setup, stage, chain = self._setup, self._progress.stage, self._composition.chain
+        setup, stage, composition = self._setup, self._progress.stage, self._composition
         penalties = level.penalties(stage, unknowns)
         if "bounds" in penalties and setup.start.deformation:
             spent = self._initial_log_jacobian(level.region)
             penalties["bounds"] = penalties["bounds"].offset_by(-spent[None])
-        objective = level.objective(self._progress, setup.landmarks(level.region, chain))
-        if chain.links:
-            objective.channels, displacement = _warped_channels(level, chain)
+        objective = level.objective(self._progress, setup.landmarks(level.region, composition))
+        if composition.velocities:
+            objective.channels, displacements = _warped_channels(level, composition.chains)
             objective.past = self._past(level)
             self._weight = _main_weight(setup, level.region, objective.channels[0].distance)
-            penalties = self._offset(penalties, level.region, displacement)
+            penalties = self._offset(penalties, level.region, displacements)
         objective.penalties = {**objective.penalties, **penalties}
         if objective.edge_model:
             # A stage moves its images little, so their edges are found once, at its start.
             is_quadratic = setup.settings.regularizer in SOBOLEV_ORDERS
             edges = EdgeTensor(level.grid, tuning.EDGES if is_quadratic else objective.edge_model)
-            for moving, distance, share in objective.channels:
-                edges.add(list(level.grid.gradient(moving)), share * distance(moving).diagonal())
+            for channel in objective.channels:
+                for image, time, match in channel.at_rest():
+                    diagonal = abs(time) * channel.weight * match.diagonal()
+                    edges.add(list(level.grid.gradient(image)), diagonal)
             edges.finish()
             objective.edges = edges
         return objective
@@ -164,22 +142,19 @@ class CompositiveUpdate:
             means = (each / level.textured_volume for each in sums)
             self._statistics.append(StageStatistics(stage.level + 1, stage.stiffness, *means))
             setup, cells = self._setup, self.level_of(stage).cells
-            validate = partial(
-                validated, setup.aligned, setup.pyramid.domain, composition.chain, cells
-            )
+            validate = partial(validated, setup.aligned, setup.pyramid.domain, composition, cells)
             following = self._schedule.next_stage(stage, self._statistics, validate)
             if following and following.starts_afresh_after(stage):
                 given = composition.velocities[: self._given]
-                self._composition = Composition(given, self._padded_grid(following))
+                self._composition = self._composed(given, following)
                 self._statistics = []
         return following
 
     def so_far(self, level: Level, unknowns: Unknowns) -> Deformation:
         """The composition, followed by the unfinished stage."""
-        composition, region = self._composition, level.region
-        current = Velocity(region.padded, region.embed(region.grid.backward(unknowns.modes)))
-        chain = composition.chain.after(current.values)
-        return self._setup.deformation([*composition.velocities, current], region.padded, chain)
+        region = level.region
+        current = region.embed(region.grid.backward(unknowns.modes))
+        return self._deformation(self._composition.followed_by(current))
 
     def saved(self) -> tuple[dict[str, Any], dict[str, Field]]:
         """The finished stages and their statistics."""
@@ -198,8 +173,7 @@ class CompositiveUpdate:
         """The composition, smoothed wherever its exported map falls short."""
         setup, progress, composition = self._setup, self._progress, self._composition
         self._composition = Composition([], setup.grid(setup.pyramid.levels[0].shape))  # frees V
-        deformation = setup.deformation(composition.velocities, composition.grid, composition.chain)
-        deformation = replace(deformation, weight=self._weight)
+        deformation = replace(self._deformation(composition), weight=self._weight)
         del composition
         while setup.measured(deformation).velocities and (
             stage := repair.next_repair(progress.stage, deformation, setup.settings)
@@ -209,8 +183,13 @@ class CompositiveUpdate:
                 deformation = repair.smoothed(deformation, stage.repairs, setup.settings)
         return deformation, {"stages": list(map(asdict, self._statistics))}
 
-    def _padded_grid(self, stage: Stage) -> Grid:
-        return self._setup.grid(self._setup.pyramid.levels[stage.level].shape)
+    def _composed(self, velocities: Sequence[Velocity], stage: Stage) -> Composition:
+        grid = self._setup.grid(self._setup.pyramid.levels[stage.level].shape)
+        return Composition(velocities, grid, is_symmetric=self._setup.settings.symmetric)
+
+    def _deformation(self, composition: Composition) -> Deformation:
+        known = None if composition.is_symmetric else composition.chains[0]
+        return self._setup.deformation(composition.flows(), composition.grid, known)
 
     def _taken_over(self, stored: Placed) -> Velocity:
         """An earlier result's velocity, on a grid of like cells over this domain."""
@@ -227,7 +206,7 @@ class CompositiveUpdate:
         assert setup.start.deformation
         to_world = setup.aligned.linear @ setup.pyramid.domain.geometry(padded.shape).matrix
         values = Field(padded.layout, setup.start.deformation.log_jacobian(padded, to_world))
-        sampler, chain = Sampler(values, periodic=True), self._composition.chain
+        sampler, chain = Sampler(values, periodic=True), self._composition.chains[0]
         return np.asarray(chain.warp([sampler], region.grid.layout, region.start)[0][0])
 
     def _past(self, level: Level) -> Past:
@@ -242,7 +221,7 @@ class CompositiveUpdate:
         return Past(energy, level.admissible(gradient))
 
     def _offset(
-        self, penalties: dict[str, Penalty], region: Region, displacement: Array
+        self, penalties: dict[str, Penalty], region: Region, displacements: Sequence[Array]
     ) -> dict[str, Penalty]:
         """The penalties, each offset by what the earlier stages have spent of its measure.
 
@@ -254,11 +233,14 @@ class CompositiveUpdate:
             rates = penalties["viscosity"].rates.of(padded, padded.backward(composition.total))
             spent["viscosity"] = region.crop(rates)
         if penalties.keys() - {"viscosity"}:
-            strain, volume = logarithmic_strain(region.grid, displacement)
+            strain, volume = logarithmic_strain(region.grid, displacements[0])
+            for displacement in displacements[1:]:  # The fixed image has moved the other way.
+                opposite = logarithmic_strain(region.grid, displacement)
+                strain, volume = strain - opposite[0], volume - opposite[1]
             if "bounds" in penalties and region.is_whole:
                 # On a coarse grid, central differences stray by more than tight bounds allow.
-                determinant = matrices.determinant(composition.chain.map_gradient())
-                volume = np.log(np.maximum(determinant, 1e-2))
+                sides = (matrices.determinant(each.map_gradient()) for each in composition.chains)
+                volume = reduce(np.subtract, (np.log(np.maximum(each, 1e-2)) for each in sides))
             np.negative(strain, out=strain)  # the map runs against its velocity
             spent["bounds"] = -volume[None]
             largest = region.grid.extent(np.einsum("i...,i...->...", strain, strain))[1] ** 0.5
@@ -267,26 +249,45 @@ class CompositiveUpdate:
         return {k: each.offset_by(spent[k]) for k, each in penalties.items() if k in spent}
 
 
-def _warped_channels(level: Level, chain: Chain) -> tuple[list[Channel], Array]:
-    """The moving images and their weights under the chain, and the chain's displacement."""
+def _warped_channels(level: Level, chains: Sequence[Chain]) -> tuple[list[Channel], list[Array]]:
+    """The pairs under the chains of the moving side and of any other, and their displacements."""
+    region, pairs, symmetric = level.region, level.pairs, len(chains) > 1
+    own = [(pair.moving, pair.moving_weight, pair.backgrounds[1]) for pair in pairs]
+    moving, displacement = _warped(level, chains[0], own)
+    fixed: Sequence[tuple[Array | None, Array | None]]
+    if symmetric:
+        own = [(pair.fixed, pair.fixed_weight, pair.backgrounds[0]) for pair in pairs]
+        fixed, opposite = _warped(level, chains[1], own)
+    else:
+        fixed = [(None, _cropped(region, pair.fixed_weight)) for pair in pairs]
+    channels = []
+    for index, ((image, counts), (target, its)) in enumerate(zip(moving, fixed, strict=True)):
+        channel = level.channels[index]._replace(moving=image)
+        if symmetric or counts is not None:
+            weight = joint_weight(its, counts, symmetric=symmetric)
+            channel = level.channel(index, image, weight, target)
+        if isinstance(channel.distance, LocalCorrelation):
+            weight = with_counterparts(level, channel.distance, channel)
+            channel = level.channel(index, image, weight, target)
+        channels.append(channel)
+    return channels, [displacement, opposite] if symmetric else [displacement]
+
+
+def _warped(
+    level: Level, chain: Chain, images: Sequence[tuple[Array, Array | None, float]]
+) -> tuple[list[tuple[Array, Array | None]], Array]:
+    """Images with their weights and backgrounds under a chain, and the chain's displacement."""
     region, samplers = level.region, []
-    for pair in level.pairs:
-        samplers.append(Sampler.spline(region.padded, pair.moving))
-        if pair.moving_weight is not None:  # linear interpolation keeps a weight from ringing
-            samplers.append(Sampler(Field(region.padded.layout, pair.moving_weight), periodic=True))
-    warped, displacement = chain.warp(samplers, region.grid.layout, region.start)
-    channels, images = [], iter(warped)
-    for index, (pair, channel) in enumerate(zip(level.pairs, level.channels, strict=True)):
-        moving = level.smoothed(region.taper(next(images), pair.backgrounds[1]))
-        distance = channel.distance
-        if pair.moving_weight is not None:
-            weight = joint_weight(_cropped(region, pair.fixed_weight), region.taper(next(images)))
-            distance = level.distance(index, weight)
-        if isinstance(distance, LocalCorrelation):
-            sigmas = level.per_axis(tuning.COUNTERPART_CELLS)
-            distance = level.distance(index, with_counterparts(distance, moving, sigmas))
-        channels.append(Channel(moving, distance, channel.weight))
-    return channels, displacement
+    for image, weight, _ in images:
+        samplers.append(Sampler.spline(region.padded, image))
+        if weight is not None:  # linear interpolation keeps a weight from ringing
+            samplers.append(Sampler(Field(region.padded.layout, weight), periodic=True))
+    values, displacement = chain.warp(samplers, region.grid.layout, region.start)
+    blocks, warped = iter(values), []
+    for _, weight, background in images:
+        image = level.smoothed(region.taper(next(blocks), background))
+        warped.append((image, None if weight is None else region.taper(next(blocks))))
+    return warped, displacement
 
 
 def _main_weight(setup: Setup, region: Region, distance: Distance) -> Placed | None:

@@ -8,19 +8,22 @@ squares does with an outlier. Everything here is collective.
 import numpy as np
 
 from parareg.model.distances import LocalCorrelation
+from parareg.model.track import Channel
 from parareg.settings.tuning import stages as tuning
+from parareg.solve.level import Level, texture_of
 from parareg.spectral.ranks import Array
 
 
-def with_counterparts(distance: LocalCorrelation, warped: Array, sigmas: list[float]) -> Array:
+def with_counterparts(level: Level, distance: LocalCorrelation, channel: Channel) -> Array:
     """The distance's weight, times a power of the correlation in a Gaussian neighbourhood.
 
     That factor has a mean of about 1 over the texture, so the regulariser's hold stays the same.
     """
     grid, smooth = distance.grid, distance.grid.lines.smooth
-    mismatch = smooth(distance.mismatch(warped), sigmas)
+    sigmas, texture = level.per_axis(tuning.COUNTERPART_CELLS), texture_of(distance, channel)
+    mismatch = smooth(distance.mismatch(channel.moving), sigmas)
     if distance.counts is not None:
         mismatch /= np.maximum(smooth(distance.counts, sigmas), 1e-2)
-    factor, texture = np.clip(1 - mismatch, 0, 1) ** tuning.COUNTERPART_POWER, distance.texture
+    factor = np.clip(1 - mismatch, 0, 1) ** tuning.COUNTERPART_POWER
     mean = (grid.inner(factor, texture) + 1e-9) / (grid.integral(texture) + 1e-9)
     return np.asarray(distance.weight * np.minimum(factor / mean, tuning.MOST_WEIGHT), grid.dtype)

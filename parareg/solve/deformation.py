@@ -14,7 +14,7 @@ import numpy as np
 from numpy.linalg import inv
 
 from parareg.analysis import flow, matrices
-from parareg.analysis.chain import Chain, chained, distance_to_flow, with_bracket
+from parareg.analysis.chain import Chain, chained, distance_to_flow, nearest_velocity
 from parareg.analysis.composition import Link, backwards, followed_by, unmoved
 from parareg.analysis.creases import Mended, without_creases
 from parareg.analysis.jacobian import Regularity, regularity
@@ -28,7 +28,6 @@ from parareg.solve.initial import InitialDeformation
 from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array, extent, total
-from parareg.spectral.resample import resample
 from parareg.spectral.sampler import Sampler
 
 
@@ -125,8 +124,11 @@ class Deformation:
         return Mapping.tabulated(grid.comm, geometry, inv(self.linear), steps)
 
     def _stored(self) -> Iterator[tuple[str, Grid, Array]]:
-        grid, unit = self.grid, self.domain.unit
-        yield "deformation_gradient", grid, self._deformation_gradient()
+        grid, gradient = self.grid, self._deformation_gradient()
+        unit = self.domain.units.astype(grid.dtype)
+        if self.domain.halfway:
+            gradient *= unit[:, None] / unit
+        yield "deformation_gradient", grid, gradient
         yield "velocity", grid, self._nearest_velocity * unit
         for index, each in enumerate(self.velocities or [Velocity(grid, grid.zeros(grid.ndim))]):
             yield f"stages/{index:03d}", each.grid, each.values * unit
@@ -145,14 +147,7 @@ class Deformation:
     @cached_property
     def _nearest_velocity(self) -> Array:
         """One velocity whose flow approximates Y."""
-        last = self.grid
-        if not self.velocities:
-            return last.zeros(last.ndim)
-        grid, nearest = self.velocities[0]
-        for finer, velocity in self.velocities[1:]:
-            nearest = nearest if finer is grid else resample(nearest, grid, finer)
-            grid, nearest = finer, with_bracket(finer, nearest, velocity)
-        return nearest if grid is last else resample(nearest, grid, last)
+        return nearest_velocity(self.velocities, self.grid)
 
     def _geometry(self, grid: Grid) -> Geometry:
         return self.domain.geometry(grid.shape)
@@ -199,6 +194,6 @@ def modes_of_stored(velocity: Placed, domain: Domain, grid: Grid) -> Array:
 
     def at(rows: slice) -> Array:
         indices = lattice(grid.layout, inv(stored.matrix) @ own.matrix, rows)
-        return np.tensordot(to_own_axes / domain.unit, sample(indices), 1)
+        return np.asarray(np.tensordot(to_own_axes, sample(indices), 1) / domain.units)
 
     return grid.forward(tabulate(grid.layout, at, grid.dtype, (grid.ndim,)).values)

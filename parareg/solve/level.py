@@ -7,6 +7,8 @@ A stage minimises, over a velocity v that is constant in time,
 where ∂ₜmₖ + v·∇mₖ = 0 transports the moving image of each pair k, from where the earlier stages
 have left it. Dₖ is the pair's distance to its fixed image fₖ, and aₖ is its share. V is the sum of
 the earlier stages' velocities, which is zero under the stationary rule.
+
+A symmetric solve transports fₖ too, and compares mₖ(½) with fₖ(−½) (Avants et al., 2008).
 """
 
 from collections.abc import Sequence
@@ -16,7 +18,7 @@ from math import prod, sqrt
 import numpy as np
 
 from parareg.model import penalties
-from parareg.model.distances import Distance, SquaredDifferences
+from parareg.model.distances import LocalCorrelation, SquaredDifferences
 from parareg.model.objective import Objective
 from parareg.model.penalties import Penalty, Term
 from parareg.model.sobolev import Sobolev
@@ -36,12 +38,20 @@ from parareg.spectral.ranks import Array
 _ROUND_OFF = 2e-6  # of intensities from 0 to 1, in single precision
 
 
-def joint_weight(fixed: Array | None, moving: Array | None) -> Array | None:
+def joint_weight(fixed: Array | None, moving: Array | None, *, symmetric: bool) -> Array | None:
     """Where both images count, from their resampled weights on one grid."""
-    weight = None if fixed is None else _above(fixed, tuning.LEAK)
+    leak = tuning.MOVING_LEAK if symmetric else tuning.LEAK
+    weight = None if fixed is None else _above(fixed, leak)
     if moving is None:
         return weight
     return _above(moving, tuning.MOVING_LEAK) * (1 if weight is None else weight)
+
+
+def texture_of(distance: LocalCorrelation, channel: Channel) -> Array:
+    """Where the fixed image has something to match, from 0 to 1; or the mean, if both move."""
+    if channel.fixed is None:
+        return distance.texture()
+    return np.asarray((distance.texture() + distance.texture(channel.moving)) / 2)
 
 
 def _above(weight: Array, leak: float) -> Array:
@@ -52,7 +62,8 @@ class Level:
     """The images of one level on its region of interest, and the terms of J. All is collective.
 
     `pairs` lie on the padded grid, and the first is the main one. `weights` say where each counts
-    on the region. The cells are `coarseness` times as long as those for which βv is meant.
+    on the region. The cells are `coarseness` times as long as those for which βv is meant. Any
+    `direction` is the only one that velocities may take.
     """
 
     def __init__(
@@ -63,30 +74,33 @@ class Level:
         settings: Settings,
         coarseness: float,
         storage: Storage,
+        direction: Array | None,
     ) -> None:
         self.region, self.grid, self.pairs, self.storage = region, region.grid, pairs, storage
         self._settings, self._weights, preset = settings, weights, settings.constants
+        self.coarseness, self._direction = coarseness, direction
         # Resisting a wave of so many cells equally keeps a coarse level from overfitting.
         self._coarsening = (
             1 if preset.as_given else preset.coarsening_factor(settings.regularizer, coarseness)
         )
         self._fixed = [self.smoothed(region.crop(p.fixed, p.backgrounds[0])) for p in pairs]
         self.channels = [  # these compare the moving images as the linear stage has left them
-            Channel(
-                self.smoothed(region.crop(pair.moving, pair.backgrounds[1])),
-                self.distance(index, weights[index]),
-                pair.share,
+            self.channel(
+                index, self.smoothed(region.crop(pair.moving, pair.backgrounds[1])), weights[index]
             )
             for index, pair in enumerate(pairs)
         ]
 
-    def distance(self, index: int, weight: Array | None) -> Distance:
-        """The distance to the fixed image of the pair at `index`, under any weight."""
-        preset, cells = self._settings.constants, prod(self.grid.shape)
-        window = self.per_axis(self._settings.window)
+    def channel(
+        self, index: int, moving: Array, weight: Array | None, fixed: Array | None = None
+    ) -> Channel:
+        """That of the pair at `index`, under any weight. The fixed image is by default unmoved."""
+        settings, pair, cells = self._settings, self.pairs[index], prod(self.grid.shape)
+        preset, fixed = settings.constants, self._fixed[index] if fixed is None else fixed
+        window = self.per_axis(settings.window)
         parameters = Parameters(window, preset.variance_floor, preset.bins(cells))
-        metric = METRICS[self.pairs[index].metric]
-        return metric.distance(self.grid, self._fixed[index], weight, parameters)
+        distance = METRICS[pair.metric].distance(self.grid, fixed, weight, parameters)
+        return Channel(moving, distance, pair.share, fixed if settings.symmetric else None)
 
     def smoothed(self, image: Array) -> Array:
         """An image under the blur of `--smoothing`."""
@@ -119,7 +133,12 @@ class Level:
             order, beta_v = 2, beta_v * (cells * min(self.grid.spacing)) ** 2
         beta_w = settings.beta_w * min(stage.stiffness, tuning.MOST_VOLUME_STIFFNESS)
         return Sobolev(
-            grid or self.grid, order, beta_v, beta_w, incompressible=settings.incompressible
+            grid or self.grid,
+            order,
+            beta_v,
+            beta_w,
+            incompressible=settings.incompressible,
+            direction=self._direction,
         )
 
     def penalties(self, stage: Stage, unknowns: Unknowns) -> dict[str, Penalty]:
@@ -151,10 +170,10 @@ class Level:
     def at_rest(self) -> tuple[float, float]:
         """J and the norm of its gradient with no deformation, which need no transport."""
         grid, value, force = self.grid, 0.0, self.grid.zeros(self.grid.ndim)
-        for moving, distance, share in self.channels:
-            match = distance(moving)
-            value += share * match.value
-            force += grid.gradient(moving) * (share * match.derivative())
+        for channel in self.channels:
+            for image, time, match in channel.at_rest():
+                value += abs(time) * channel.weight * match.value
+                force += grid.gradient(image) * (time * channel.weight * match.derivative())
         gradient = self.admissible(grid.forward(force))
         return value, sqrt(grid.mode_inner(gradient, gradient))
 
@@ -164,8 +183,10 @@ class Level:
 
         For the other metrics, the distance with no deformation stands in.
         """
-        volume = getattr(self.channels[0].distance, "textured_volume", self.at_rest[0] or 1.0)
-        return max(volume, 1e-9)
+        main = self.channels[0]
+        if isinstance(main.distance, LocalCorrelation):
+            return max(self.grid.integral(texture_of(main.distance, main)), 1e-9)
+        return max(self.at_rest[0] or 1.0, 1e-9)
 
     @cached_property
     def identical(self) -> bool:
@@ -177,12 +198,13 @@ class Level:
             for fixed, channel, weight in sides
         )
 
-    def residual(self, image: Array) -> float:
-        """The squared difference from the main fixed image, relative to that at the start."""
-        return 0.0 if self.identical else self._squared(image) / (self._first_squared or 1.0)
+    def residual(self, *images: Array) -> float:
+        """The squared difference of the main pair's transported images, relative to the start."""
+        return 0.0 if self.identical else self._squared(*images) / (self._first_squared or 1.0)
 
-    def _squared(self, image: Array) -> float:
-        return SquaredDifferences(self.grid, self._fixed[0], self._weights[0])(image).value
+    def _squared(self, image: Array, fixed: Array | None = None) -> float:
+        fixed = self._fixed[0] if fixed is None else fixed
+        return SquaredDifferences(self.grid, fixed, self._weights[0])(image).value
 
     @cached_property
     def _first_squared(self) -> float:

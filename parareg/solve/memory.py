@@ -31,8 +31,13 @@ def working_blocks(ndim: int, settings: Settings) -> int:
     vectors += 2 * pairs + 2 if settings.optimizer == "lbfgs" else 7
     tensors = ndim * (ndim + 1) // 2
     penalties = bool(settings.strain_limit) + (settings.regularizer in ("shear", "tv"))
-    scalars += (10 if settings.jacobian_bounds else 0) + BLOCKS_PER_PAIR * settings.further_pairs
+    scalars += (10 if settings.jacobian_bounds else 0) + BLOCKS_PER_PAIR * (_tracks(settings) - 1)
     return ndim * vectors + 2 * tensors + penalties * 3 * (tensors + 2) + scalars
+
+
+def _tracks(settings: Settings) -> int:
+    """How many images are transported."""
+    return (1 + settings.further_pairs) * (1 + settings.symmetric)
 
 
 def beside_bytes(padded: int, voxels: int, ndim: int, itemsize: int) -> float:
@@ -92,16 +97,15 @@ class Budget:
         if self.settings.flow != "staged":
             return 0
         voxels = prod(pyramid.domain.image.shape) + prod(moving)
-        return beside_bytes(prod(padded), voxels, len(moving), self.settings.dtype.itemsize)
+        cells = prod(padded) * (1 + self.settings.symmetric)  # Each side has its own map.
+        return beside_bytes(cells, voxels, len(moving), self.settings.dtype.itemsize)
 
     def solve_bytes(self, shape: Shape) -> float:
         """The least that a solve on a grid takes, summed over the ranks."""
         steps = self.settings.time_steps or max(shape) // 2  # motion of a tenth of the box
         if self.settings.flow == "staged":
             steps = min(steps, _STAGE_STEPS)
-        tapes = (3 if self.settings.optimizer == "newton" else 1) * (
-            1 + self.settings.further_pairs
-        )
+        tapes = (3 if self.settings.optimizer == "newton" else 1) * _tracks(self.settings)
         blocks = working_blocks(len(shape), self.settings)
         blocks += tapes * (fewest_states(steps) + 2 * len(shape))
         return blocks * prod(shape) * self.settings.dtype.itemsize

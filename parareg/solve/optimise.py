@@ -104,7 +104,7 @@ class Optimisation:
 
     def _at_rest(self) -> Distances:
         channels = self.objective.channels
-        values = [share * distance(moving).value for moving, distance, share in channels]
+        values = [each.weight * each.matches(each.images)[0].value for each in channels]
         return Distances(sum(values), values[0])
 
     def _on_plateau(self) -> bool:
@@ -122,7 +122,7 @@ class Optimisation:
             StopReason.ITERATION_LIMIT,
             self.level.beta_v(self.progress.stage),
             point.value / (value or 1.0),
-            self.level.residual(point.image),
+            self.level.residual(*point.images),
             norm / (slope or 1.0),
             point.steps,
         )

@@ -6,12 +6,14 @@ one more stage would add detail to a map that has too much, so its stages are bl
 """
 
 from dataclasses import replace
-from math import inf
+from math import inf, prod
 
 import numpy as np
 
+from parareg.analysis.chain import chained
 from parareg.analysis.jacobian import least_corners
 from parareg.model.transport import Transport, steps_for, transport_rate
+from parareg.prepare.scan import Scan
 from parareg.settings.options import Settings
 from parareg.settings.tuning import repairs as tuning
 from parareg.solve.deformation import Deformation, Velocity
@@ -20,6 +22,7 @@ from parareg.spectral.field import Field
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 from parareg.spectral.resample import resample
+from parareg.spectral.sampler import Sampler
 
 
 def shortfall(deformation: Deformation, settings: Settings) -> str | None:
@@ -79,7 +82,9 @@ def smoothed(deformation: Deformation, repairs: int, settings: Settings) -> Defo
     marks, gently = _marks(deformation, settings), not _folds(deformation)
     width = tuning.REPAIR_CELLS * tuning.REPAIR_GROWTH ** (repairs - 1)
     share = min(1, tuning.GENTLE_REPAIR * repairs) if gently else 1
-    shapes = list(dict.fromkeys(each.grid.shape for each in reversed(deformation.velocities)))
+    shapes = sorted({each.grid.shape for each in deformation.velocities}, key=prod, reverse=True)
+    if settings.symmetric:
+        marks = _halfway(marks, deformation)
     velocities, masks = [], {}
     for grid, values in deformation.velocities:
         if grid.shape in shapes[: tuning.REPAIR_LEVELS + repairs - 1]:
@@ -88,7 +93,8 @@ def smoothed(deformation: Deformation, repairs: int, settings: Settings) -> Defo
                 masks[grid.shape] = share * _mask(marks, deformation.grid, grid, sigmas)
             detail = np.stack([grid.lines.smooth(part, sigmas) for part in values]) - values
             change = masks[grid.shape] * detail
-            if gently or settings.incompressible:  # the mask's own slope must not change volumes
+            # The mask's own slope must not change volumes, unless that takes a second direction.
+            if (gently or settings.incompressible) and not settings.phase_axis:
                 change = _with_divergence(grid, change, masks[grid.shape] * grid.divergence(detail))
             values = values + change
         velocities.append(Velocity(grid, values))
@@ -123,9 +129,22 @@ def _marks(deformation: Deformation, settings: Settings) -> Array:
     with domain.grid(grid.comm, domain.shape, grid.dtype, tuned=False) as fine:
         cells = (i + start for i, start in zip(fine.layout.indices(), domain.start, strict=True))
         sigmas = (tuning.MARK_CELLS * np.divide(fine.shape, grid.shape)).tolist()
-        marks = resample(fine.lines.smooth(outside.fetch(list(cells)), sigmas), fine, grid)
+        if domain.halfway:
+            marked = Scan(domain.image, Field(outside.layout, outside.values.astype("f")), 0.0)
+            marks = domain.sample(marked, np.eye(grid.ndim + 1), fine)
+        else:
+            marks = outside.fetch(list(cells))
+        marks = resample(fine.lines.smooth(marks, sigmas), fine, grid)
     marks *= 2 * float(np.prod(sigmas) * (2 * np.pi) ** (grid.ndim / 2))  # a lone voxel gives 2
     return grid.lines.smooth(np.clip(marks, 0, 1), [1.0] * grid.ndim)
+
+
+def _halfway(marks: Array, deformation: Deformation) -> Array:
+    """Marks where the first half of a symmetric map takes them, and where its fine stages act."""
+    grid, velocities = deformation.grid, deformation.velocities
+    back = chained(velocities[len(velocities) // 2 :], grid, inverse=True)
+    sampler = Sampler(Field(grid.layout, marks), periodic=True)
+    return np.asarray(back.warp([sampler], grid.layout, (0,) * grid.ndim)[0][0])
 
 
 def _mask(marks: Array, grid: Grid, own: Grid, sigmas: list[float]) -> Array:

@@ -17,14 +17,18 @@ from parareg.prepare.pyramid import Pyramid, PyramidLevel
 from parareg.prepare.region import Region
 from parareg.prepare.sampling import SampledPair, sample_pairs
 from parareg.settings.options import Settings
+from parareg.solve.composition import Composition
 from parareg.solve.deformation import Deformation, Velocity
 from parareg.solve.initial import InitialDeformation
 from parareg.solve.landmarks import landmark_penalty
+from parareg.solve.level import Level
 from parareg.solve.memory import Budget
+from parareg.solve.phase import phase_direction
 from parareg.solve.state import Saved
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid
+from parareg.spectral.ranks import Array
 
 
 @dataclass(frozen=True)
@@ -102,15 +106,28 @@ class Setup:
             levels.append([pair.restricted(finer, grid) for pair in levels[-1]])
         return levels[::-1]
 
-    def storage(self, region: Region) -> Storage:
+    def level(
+        self,
+        region: Region,
+        pairs: Sequence[SampledPair],
+        weights: Sequence[Array | None],
+        coarseness: float,
+    ) -> Level:
+        """The problem on a region."""
+        direction = phase_direction(self.settings.phase_axis, self.aligned, self.pyramid.domain)
+        storage = self._storage(region)
+        return Level(region, pairs, weights, self.settings, coarseness, storage, direction)
+
+    def _storage(self, region: Region) -> Storage:
         """The room that the budget leaves for the transported images' trajectories."""
         moving = self.aligned.prepared.moving.geometry.shape
         beside = self.budget.beside(self.pyramid, region.padded.shape, moving)
         return Storage(region.grid, self.budget.capacity(region.grid, beside))
 
-    def landmarks(self, region: Region, chain: Chain) -> dict[str, Term]:
-        """The penalty `landmarks` on a velocity that follows `chain`, if the run has one."""
-        found = landmark_penalty(self.aligned, self.settings, self.pyramid.domain, region, chain)
+    def landmarks(self, region: Region, composition: Composition) -> dict[str, Term]:
+        """The penalty `landmarks` on a velocity that follows a composition, if the run has one."""
+        domain = self.pyramid.domain
+        found = landmark_penalty(self.aligned, self.settings, domain, region, composition)
         return {"landmarks": found} if found else {}
 
     def deformation(

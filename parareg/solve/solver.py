@@ -192,7 +192,7 @@ def _solved(
         "repairs": progress.stage.repairs,
         "creases": forward.creases + inverse.creases,
         "beta_search": [asdict(trial) for trial in progress.trials],
-        "domain": setup.pyramid.to_json()["domain"],
+        "domain": setup.pyramid.domain.to_json(),
         "solve_shape": grid.shape,
         "stage_shape": last[-1].shape if last else grid.shape,
         "most_time_steps": max((row.time_steps for row in last), default=0),

@@ -9,7 +9,6 @@ from dataclasses import replace
 from math import ceil
 from typing import Any
 
-from parareg.analysis.chain import Chain
 from parareg.model.objective import Objective
 from parareg.model.transport import Transport, steps_for, transport_rate
 from parareg.prepare.pyramid import PyramidLevel
@@ -20,6 +19,7 @@ from parareg.settings.tuning import solver as tuning
 from parareg.settings.tuning.repairs import FIRST_REPAIR_ITERATIONS
 from parareg.solve import repair
 from parareg.solve.beta_search import Trial, next_beta
+from parareg.solve.composition import Composition
 from parareg.solve.deformation import Deformation, Velocity, modes_of_stored
 from parareg.solve.level import Level, joint_weight
 from parareg.solve.optimise import Limits, Statistics
@@ -51,23 +51,25 @@ class StationaryUpdate:
         return self._setup.pyramid.levels[stage.level]
 
     def enter(self, region: Region, pairs: Sequence[SampledPair]) -> tuple[Level, Unknowns]:
-        """Prolong the velocity, and move each pair's moving mask to where it takes the image."""
+        """Prolong the velocity, and move each pair's masks to where it takes their images."""
         setup, coarse, grid, old = self._setup, self._grid, region.grid, self._unknowns
         if grid is not coarse:
             modes = resample_modes(Field(coarse.mode_layout, old.modes), coarse.shape, grid)
             multiplier = None if old.multiplier is None else resample(old.multiplier, coarse, grid)
             self._grid, self._unknowns = grid, Unknowns(modes, multiplier=multiplier)
-        unknowns = self._unknowns
+        unknowns, symmetric = self._unknowns, setup.settings.symmetric
         for index, pair in enumerate(pairs):
-            if index not in unknowns.weights and pair.moving_weight is not None:
-                unknowns.weights[index] = _transported_weight(grid, pair, unknowns.modes)
+            moves = pair.moving_weight is not None or (symmetric and pair.fixed_weight is not None)
+            if moves and index not in unknowns.weights:
+                velocity = grid.backward(unknowns.modes)
+                unknowns.weights[index] = _moved_weight(grid, pair, velocity, symmetric=symmetric)
         weights = [
-            unknowns.weights.get(index, joint_weight(pair.fixed_weight, None))
+            unknowns.weights.get(index, joint_weight(pair.fixed_weight, None, symmetric=symmetric))
             for index, pair in enumerate(pairs)
         ]
         finest = setup.grid(setup.pyramid.levels[-1].shape)
         coarseness = (grid.cell_volume / finest.cell_volume) ** (1 / grid.ndim)
-        level = Level(region, pairs, weights, setup.settings, coarseness, setup.storage(region))
+        level = setup.level(region, pairs, weights, coarseness)
         if not self._progress.history:  # a given velocity may have a forbidden divergence
             unknowns.modes = level.admissible(unknowns.modes)
         return level, unknowns
@@ -80,7 +82,7 @@ class StationaryUpdate:
             to_world = setup.aligned.linear @ setup.pyramid.domain.geometry(grid.shape).matrix
             spent = initial.log_jacobian(grid, to_world)
             penalties["bounds"] = penalties["bounds"].offset_by(-spent[None])
-        landmarks = setup.landmarks(level.region, Chain(grid))
+        landmarks = setup.landmarks(level.region, Composition([], grid))
         return level.objective(self._progress, {**landmarks, **penalties})
 
     def limits(self, level: Level, unknowns: Unknowns) -> Limits:
@@ -169,15 +171,21 @@ def next_planned(stage: Stage, levels: int) -> Stage | None:
     return None
 
 
-def _transported_weight(grid: Grid, pair: SampledPair, modes: Array) -> Array:
-    """The fixed weight times the moving one, which a velocity has transported."""
-    assert pair.moving_weight is not None
-    velocity = grid.backward(modes)
-    steps = steps_for(transport_rate(grid, velocity), cfl=0.7)
-    transport = Transport(grid, velocity, 1 / steps)
-    moving = grid.lines.smooth(pair.moving_weight, [tuning.WEIGHT_BLUR] * grid.ndim)
-    for _ in range(steps):
-        transport.advance([moving])
-    weight = joint_weight(pair.fixed_weight, moving)
+def _moved_weight(grid: Grid, pair: SampledPair, velocity: Array, *, symmetric: bool) -> Array:
+    """The product of a pair's weights, each where a velocity takes its image."""
+
+    def moved(weight: Array | None, time: float) -> Array | None:
+        if weight is None or not time:
+            return weight
+        steps = steps_for(abs(time) * transport_rate(grid, velocity), cfl=0.7)
+        transport = Transport(grid, velocity, time / steps)
+        weight = grid.lines.smooth(weight, [tuning.WEIGHT_BLUR] * grid.ndim)
+        for _ in range(steps):
+            transport.advance([weight])
+        return weight
+
+    time = 0.5 if symmetric else 1.0
+    sides = moved(pair.fixed_weight, time - 1), moved(pair.moving_weight, time)
+    weight = joint_weight(*sides, symmetric=symmetric)
     assert weight is not None
     return weight

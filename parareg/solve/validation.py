@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import inv
 
-from parareg.analysis.chain import Chain
+from parareg.analysis.chain import Chain, chained
 from parareg.analysis.points import transform
 from parareg.linear.aligned import Aligned
 from parareg.linear.downsampled import DownsampledPair
@@ -17,6 +17,7 @@ from parareg.linear.features import Features
 from parareg.linear.motions import scale_of
 from parareg.prepare.domain import Domain
 from parareg.settings.tuning import stages as tuning
+from parareg.solve.composition import Composition
 from parareg.spectral.ranks import Array
 
 
@@ -27,13 +28,23 @@ class Validation(NamedTuple):
     after: float
 
 
-def validated(aligned: Aligned, domain: Domain, chain: Chain, cells: float) -> Validation:
-    """For a chain that was solved on so many cells along the foreground; the mean of all pairs."""
+def validated(
+    aligned: Aligned, domain: Domain, composition: Composition, cells: float
+) -> Validation:
+    """For a solve on so many cells along the foreground: the mean over its pairs and sides."""
     pairs = [aligned.downsampled, *map(DownsampledPair.of, aligned.prepared.pairs[1:])]
-    cell, box = domain.length / cells / tuning.HELD_OUT, domain.geometry(chain.grid.shape).matrix
-    found = [_correlations(pair, cell, aligned.linear, box, chain) for pair in pairs]
-    means = np.average(found, axis=0, weights=[pair.weight for pair in pairs])
-    return Validation(*chain.grid.comm.bcast(means.tolist()))
+    grid, linear = composition.grid, aligned.linear
+    box, chain = domain.geometry(grid.shape).matrix, composition.chains[0]
+    cell, found = domain.length / cells / tuning.HELD_OUT, []
+    if composition.is_symmetric:
+        chain, back = (chained(composition.flows(), grid, inverse=way) for way in (False, True))
+        half = float(scale_of(linear)) ** 0.5
+        swapped = (DownsampledPair(moving, fixed) for fixed, moving, _ in pairs)
+        found = [_correlations(p, cell * half, inv(linear), linear @ box, back) for p in swapped]
+        cell /= half
+    found += [_correlations(pair, cell, linear, box, chain) for pair in pairs]
+    weights = np.resize([pair.weight for pair in pairs], len(found))
+    return Validation(*grid.comm.bcast(np.average(found, axis=0, weights=weights).tolist()))
 
 
 def _correlations(

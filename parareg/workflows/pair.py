@@ -12,10 +12,10 @@ from parareg.io.placed import Placed
 from parareg.linear.aligned import Aligned, align
 from parareg.linear.downsampled import DownsampledPair
 from parareg.linear.landmarks import Landmarks
-from parareg.prepare.domain import foreground_length
 from parareg.prepare.further import Opened, as_chosen, open_further, with_further, with_metrics
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
+from parareg.prepare.pyramid import length_in_voxels
 from parareg.prepare.reading import Prepared, prepare
 from parareg.results.checkpoint import Checkpoint
 from parareg.results.contents import planned_files, wanted_outputs
@@ -30,6 +30,7 @@ from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
 from parareg.settings.rules import checked_flag
 from parareg.solve import memory
+from parareg.solve.phase import require_phase_axis
 from parareg.solve.setup import Start
 from parareg.solve.solver import Solved, solve
 from parareg.solve.state import Iteration
@@ -185,6 +186,7 @@ def read_inputs(
     memory.require_reading(pair, request, sum(each.voxels for each in further))
     prepared = with_further(read(pair, request, notes), further, request, notes)
     initialisation = initialisation or Initialisation.of(request, pair)
+    require_phase_axis(request["phase_axis"], pair, initialisation.start.deformation)
     fingerprints = prepared.fingerprints | initialisation.fingerprints
     if landmarks := Landmarks.read(pair, request, notes):
         fingerprints["set of landmarks"] = landmarks.fingerprint
@@ -195,9 +197,9 @@ def _chosen(
     aligned: Aligned, request: Request, further: Sequence[Opened]
 ) -> tuple[Aligned, Settings]:
     """Let the aligned images decide what the options leave open."""
-    fixed = aligned.prepared.fixed
-    cells = foreground_length(fixed)[1] / min(fixed.geometry.spacing)
-    settings = choose(request, fixed.geometry.ndim, cells)
+    main = aligned.prepared.pairs[0]
+    cells = length_in_voxels(main, symmetric=request["symmetric"])
+    settings = choose(request, main.fixed.geometry.ndim, cells)
     aligned = replace(aligned, prepared=with_metrics(aligned.prepared, settings.metric))
     also, count = as_chosen(further, aligned.prepared), len(aligned.prepared.pairs) - 1
     return aligned, replace(settings, also=also, further_pairs=count)
