@@ -38,9 +38,12 @@ class MutualInformation:
         """Evaluate between two images that both move.
 
         The fixed image's entropy is no constant then, so the most that it could be takes its place.
+        Its windows become cubic too, so that the distance is the same if the images are swapped.
         """
         there, back = (
-            _InformationMatch(MutualInformation(self.grid, other, self.bins, self.weight), own)
+            _InformationMatch(
+                MutualInformation(self.grid, other, self.bins, self.weight), own, cubic_rows=True
+            )
             for own, other in ((image, fixed), (fixed, image))
         )
         counts = there.padded.sum(axis=1)
@@ -50,12 +53,17 @@ class MutualInformation:
 
 
 class _InformationMatch:
-    def __init__(self, distance: MutualInformation, image: Array) -> None:
+    def __init__(
+        self, distance: MutualInformation, image: Array, *, cubic_rows: bool = False
+    ) -> None:
         self._distance, self._places = distance, distance.places(image)
+        self._cubic_rows = cubic_rows
         self._unclipped = (image > _RANGE[0]) & (image < _RANGE[1])
         grid = distance.grid
         joint = np.zeros((distance.size, distance.size))
-        _parzen.scatter(joint, distance.fixed_places, self._places, distance.weight.ravel())
+        _parzen.scatter(
+            joint, distance.fixed_places, self._places, distance.weight.ravel(), cubic_rows
+        )
         self._joint = joint = grid.reduce(joint)
         # A small count in every bin keeps the logarithm's slope finite where bins are empty.
         self.padded = padded = joint + 1e-3
@@ -65,7 +73,9 @@ class _InformationMatch:
     def derivative(self) -> Array:
         distance = self._distance
         slope = np.empty_like(distance.weight)
-        _parzen.gather(self._surprise, distance.fixed_places, self._places, slope.ravel())
+        _parzen.gather(
+            self._surprise, distance.fixed_places, self._places, slope.ravel(), self._cubic_rows
+        )
         slope *= distance.bins * distance.weight * self._unclipped
         return slope
 

@@ -33,6 +33,7 @@ class Metric:
     weights: tuple[float, float] | None = None  # factors on βv and βw, if not the preset's
     smoothing: float | None = None  # the blur of the images in cells, if not the preset's
     has_hessian: bool = True
+    has_both_ways: bool = False  # its distance is a `SymmetricDistance`, as `--symmetric` needs
     has_window: bool = False
     is_normalised: bool = False  # its values mean the same on all images, so can set the stiffness
     is_multimodal: bool = False  # it matches any two contrasts, so a difference image says nothing
@@ -43,11 +44,13 @@ METRICS = {
         lambda grid, fixed, weight, _: SquaredDifferences(grid, fixed, weight),
         scale=0.02,
         weights=(0.02, 0.02),
+        has_both_ways=True,
     ),
     "lncc": Metric(
         lambda grid, fixed, weight, given: LocalCorrelation(
             grid, fixed, given.window, given.variance_floor, weight
         ),
+        has_both_ways=True,
         has_window=True,
         is_normalised=True,
     ),
@@ -56,6 +59,7 @@ METRICS = {
             grid, fixed, given.window, given.variance_floor, weight
         ),
         has_hessian=False,
+        has_both_ways=True,
         has_window=True,
         is_normalised=True,
     ),
@@ -66,6 +70,7 @@ METRICS = {
         weights=(40.0, 10.0),
         smoothing=0.7,
         has_hessian=False,
+        has_both_ways=True,
         is_multimodal=True,
     ),
 }
@@ -80,6 +85,11 @@ _REVERSED_BY_CHANCE = 0.1  # One contrast has less than this share of its match 
 def has_hessian(name: str) -> bool:
     """Whether a Newton optimiser can serve a value of `--metric`, or of a pair's metric."""
     return name not in METRICS or METRICS[name].has_hessian
+
+
+def has_both_ways(name: str) -> bool:
+    """Whether such a value can compare two images that both move."""
+    return name not in METRICS or METRICS[name].has_both_ways
 
 
 def is_multimodal(name: str) -> bool:

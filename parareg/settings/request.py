@@ -117,6 +117,8 @@ def _refuse_conflicts(given: dict[str, Any], inherited: dict[str, Any]) -> None:
     has, settled = given.get, (inherited | given).get
     regularizer = settled("regularizer", "h1" if has("preset") == "paper" else "h2")
     metric = has("metric", metrics.AUTO)
+    named = metric, *(pair.metric for pair in has("also", ()))
+    one_way = ", ".join(sorted({name for name in named if not metrics.has_both_ways(name)}))
     conflicts = {
         "--incompressible leaves no volume change for --beta-w to weigh; give only one": (
             has("incompressible") and has("beta_w")
@@ -126,6 +128,9 @@ def _refuse_conflicts(given: dict[str, Any], inherited: dict[str, Any]) -> None:
         ),
         f"--symmetric has no Hessian for --optimizer {has('optimizer')}; use lbfgs": (
             has("symmetric") and has("optimizer", "lbfgs") != "lbfgs"
+        ),
+        f"the metric {one_way} cannot move both images; leave out --symmetric": (
+            has("symmetric") and one_way
         ),
         "--symmetric starts both images at rest; give the result as --initial-transform": (
             has("symmetric") and has("initial_velocity")

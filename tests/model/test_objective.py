@@ -92,6 +92,26 @@ def test_taylor_orders_of_the_distances(grid, metric, curved):
     assert taylor_order(objective, x, direction, curved=curved) > 1.95 + curved
 
 
+def symmetric_problem(grid, metric, seeds=(1, 2)):
+    objective, x, direction, _ = problem(grid)
+    fixed, moving, weight = (0.5 + 0.4 * waves(grid, seed) for seed in (*seeds, 3))
+    objective.channels = [Channel(moving, DISTANCES[metric](grid, fixed, weight), fixed=fixed)]
+    return objective, x, direction
+
+
+@pytest.mark.parametrize("metric", DISTANCES)
+def test_taylor_order_when_both_images_move(grid, metric):
+    assert taylor_order(*symmetric_problem(grid, metric), curved=False) > 1.95
+
+
+@pytest.mark.parametrize("metric", DISTANCES)
+def test_swapping_two_images_that_both_move_only_negates_the_velocity(grid, metric):
+    (there, x, _), (back, *_) = (symmetric_problem(grid, metric, s) for s in ((1, 2), (2, 1)))
+    first, second = there.evaluate(x), back.evaluate(-x)
+    assert first.value == pytest.approx(second.value, rel=1e-10)
+    np.testing.assert_allclose(first.gradient, -second.gradient, atol=1e-10)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_unsigned_correlation_rests_at_an_image_and_at_its_negative(grid, sign):
     fixed, other = (0.5 + 0.4 * waves(grid, seed) for seed in (1, 2))

@@ -45,6 +45,8 @@ def test_a_metric_is_one_class_and_one_row(flow, monkeypatch):
     assert summary["match"]["after"] > 0.99 > summary["match"]["before"] + 0.05
     with pytest.raises(parareg.InputError, match="toy has no Hessian"):
         parareg.register(*small_pair(2), metric="toy", optimizer="newton")
+    with pytest.raises(parareg.InputError, match="toy cannot move both images"):
+        parareg.register(*small_pair(2), metric="toy", symmetric=True)
 
 
 def test_few_files_name_a_metric():

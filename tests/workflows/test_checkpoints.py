@@ -57,6 +57,17 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_field(solver, place, ra
     assert not list(Path("out").glob(".part*"))
 
 
+def test_a_killed_symmetric_run_resumes_on_other_ranks_to_the_same_field():
+    save_pair(3)
+    flags = *RUN, *SOLVERS["lbfgs"], "--symmetric"
+    command(*flags, "-o", "undisturbed")
+    launch(2, *flags, "-o", "out", fault="KILL@iteration:7", expect=137)
+    launch(3, *flags, "-o", "out", "--resume")
+    resumed, expected = parareg.load("out"), parareg.load("undisturbed")
+    assert resumed.summary["resumed_from_iteration"] == 6
+    np.testing.assert_allclose(resumed.displacement, expected.displacement, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["USR1", "TERM"])
 def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(name):
     save_pair(2)

@@ -19,8 +19,9 @@ pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("folder", "spread")]
         {"preset": "paper", "max_iterations": 2},
         {"precision": "double", "levels": 2, "max_iterations": 2},
         {"precision": "double", "metric": "mi", "fixed_mask": small_pair(3)[0] < 0.9} | QUICK,
+        {"precision": "double", "levels": 2, "max_iterations": 2, "symmetric": True},
     ],
-    ids=["paper", "default", "masked-mi"],
+    ids=["paper", "default", "masked-mi", "symmetric"],
 )
 def test_slabs_and_pencils_give_one_ranks_displacement(comm, options):
     paths = save_pair(3, matrix=oblique(small_pair(3)[0].shape))
