@@ -9,6 +9,7 @@ from parareg.linear.downsampled import DownsampledPair
 from parareg.linear.fit import refined
 from parareg.linear.landmarks import Landmarks
 from parareg.linear.search import Found, Search
+from parareg.linear.shrinkage import shrunk
 from parareg.linear.similarity import Similarity
 from parareg.linear.sizes import require_like_units, voxel_sizes
 from parareg.linear.stripping import by_interior, stripped_side, within_stripped
@@ -55,7 +56,9 @@ def align(
         found = Search(similarity, model, prepared.pair.comm).run(mirror=request["mirror"])
         require_like_units(main, found, prepared.pair)
         linear = refined(similarity, found.affine, model, first_level=similarity.levels - 1)
-        linear = by_interior(similarity, linear) if model == "affine" else linear
+        if model == "affine":
+            linear = by_interior(similarity, linear)
+            linear = linear if request["linear_only"] else shrunk(similarity, linear)
         aligned = replace(given, linear=linear, found=found, seems_mirrored=found.seems_mirrored)
     linear = prepared.pair.comm.bcast(aligned.linear)
     side = prepared.pair.comm.bcast(stripped_side(main, linear)) if model == "affine" else None

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
+import parareg
 from parareg.analysis.points import transform
 from support.images import voxels
 from support.poses import linear_stage
@@ -90,3 +91,13 @@ def test_swapping_the_images_gives_the_inverse(data, case):
     fixed, moving, expected, points = pair_of(data, case)
     back = linear_stage(moving, fixed, quiet=True).linear
     assert np.linalg.norm(transform(back @ expected, points) - points, axis=0).mean() < 0.1
+
+
+def test_a_fit_that_follows_a_beating_heart_is_not_made_the_start_of_its_deformation(data):
+    pair = [data / f"cases/echo/patient0187_4CH/{side}.nii.gz" for side in ("fixed", "moving")]
+    fit, start = (
+        parareg.register(*pair, linear_only=each, preset="fast", quiet=True).linear
+        for each in (True, False)
+    )
+    assert np.abs(fit - np.eye(3))[:2, :2].max() > 0.15
+    np.testing.assert_allclose(start, np.eye(3), atol=1e-9)

@@ -1,0 +1,30 @@
+"""An affine fit that is to start a deformation must be a better start than the headers' transform.
+
+Where one organ moves within still surroundings, as a heart or a liver does, the fit follows the
+organ and drags all else along. The deformation would then have to undo that. So both starts are
+tried with a coarse deformation, and a fit that does worse is drawn back. Nothing here communicates.
+"""
+
+import numpy as np
+
+from parareg.linear import prior
+from parareg.linear.blocks import evidence_after_matching
+from parareg.linear.similarity import Similarity
+from parareg.settings.tuning import linear as tuning
+from parareg.spectral.ranks import Array
+
+
+def shrunk(similarity: Similarity, linear: Array) -> Array:
+    """The transform; or a share of it, which falls to 0 as the headers' lead grows to `CLOSE`."""
+    fit, unit, last = similarity.directed(linear), np.eye(len(linear)), similarity.levels - 1
+    starts = np.array([unit, fit])
+    # A deformation closes a gap of less than a cell at no cost, and a wide one not at all.
+    if not similarity.step(last) < similarity.apart(starts, fit)[0] < tuning.ELSEWHERE:
+        return linear
+    plain = similarity.agreement(starts, last)
+    if plain.correlation[1] > tuning.CHANCE_CORRELATION:  # Little is left for a deformation.
+        return linear
+    evidence = np.maximum(plain.evidence, [evidence_after_matching(similarity, s) for s in starts])
+    lead = -np.diff(np.log(np.maximum(evidence, 1)) - prior.cost(starts, np.zeros(2)))[0]
+    share = np.clip(1 - lead / np.log(tuning.CLOSE), 0, 1)
+    return linear if share == 1 else similarity.directed(unit + share * (fit - unit))
