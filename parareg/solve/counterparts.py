@@ -2,7 +2,9 @@
 
 Such a place correlates poorly however the earlier stages have warped it, and would pull the map
 towards whatever fits by chance. So each stage weights it down, as iteratively reweighted least
-squares does with an outlier. Everything here is collective.
+squares does with an outlier. On a coarse level, a place may correlate poorly only because it has
+yet to be aligned, so the weighting sets in as the cells shrink. That is graduated non-convexity
+(Blake and Zisserman, 1987). Everything here is collective.
 """
 
 import numpy as np
@@ -24,6 +26,7 @@ def with_counterparts(level: Level, distance: LocalCorrelation, channel: Channel
     mismatch = smooth(distance.mismatch(channel.moving), sigmas)
     if distance.counts is not None:
         mismatch /= np.maximum(smooth(distance.counts, sigmas), 1e-2)
-    factor = np.clip(1 - mismatch, 0, 1) ** tuning.COUNTERPART_POWER
+    power = tuning.COUNTERPART_POWER / level.coarseness**2
+    factor = np.clip(1 - mismatch, 0, 1) ** power
     mean = (grid.inner(factor, texture) + 1e-9) / (grid.integral(texture) + 1e-9)
     return np.asarray(distance.weight * np.minimum(factor / mean, tuning.MOST_WEIGHT), grid.dtype)

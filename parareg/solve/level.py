@@ -83,6 +83,8 @@ class Level:
         self._coarsening = (
             1 if preset.as_given else preset.coarsening_factor(settings.regularizer, coarseness)
         )
+        # A window matches only what it holds of both images, and a coarse level has further to go.
+        self._widening = 1 if preset.as_given else coarseness**tuning.WINDOW_GROWTH
         self._fixed = [self.smoothed(region.crop(p.fixed, p.backgrounds[0])) for p in pairs]
         self.channels = [  # these compare the moving images as the linear stage has left them
             self.channel(
@@ -97,7 +99,7 @@ class Level:
         """That of the pair at `index`, under any weight. The fixed image is by default unmoved."""
         settings, pair, cells = self._settings, self.pairs[index], prod(self.grid.shape)
         preset, fixed = settings.constants, self._fixed[index] if fixed is None else fixed
-        window = self.per_axis(settings.window)
+        window = self.per_axis(settings.window * self._widening)
         parameters = Parameters(window, preset.variance_floor, preset.bins(cells))
         distance = METRICS[pair.metric].distance(self.grid, fixed, weight, parameters)
         return Channel(moving, distance, pair.share, fixed if settings.symmetric else None)

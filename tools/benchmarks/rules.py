@@ -22,11 +22,19 @@ from benchmarks.harness import DATA, print_table
 
 Changes = dict[str, Any]
 _LEVEL = 0.005, 0.03  # So much Dice counts as this share of an error does.
+
+
+def _unshrunk(_: object, linear: np.ndarray) -> np.ndarray:
+    return linear
+
+
 RULES: dict[str, Changes] = {
     "the prior on stretching": {"linear.SCALE_COST": 0.0, "linear.SHAPE_COST": 0.0},
     "the discount of a plane's outline": {"linear.RIM_CELLS": inf},
-    "trying close rivals": {"linear.CLOSE": 1.0},
+    "trying close rivals": {"linear.CLOSE": 1.001},
+    "shrinking a fit that starts worse": {"parareg.linear.aligned.shrunk": _unshrunk},
     "the weight of counterparts": {"stages.COUNTERPART_POWER": 0},
+    "wider windows on coarse levels": {"solver.WINDOW_GROWTH": 0},
     "stiffness from held-out detail": {"stages.CAUTION": 0.0},
     "stiffness from the regulariser": {"stages.PLAIN_RATIO": {2: inf, 3: inf}},
     "stiffness from the mismatch": {"stages.NOISY_MISMATCH": {2: inf, 3: inf}},
@@ -38,7 +46,8 @@ def scored(case: Path, changes: Changes) -> float:
     """One case's Dice or error on one rank, under some changes to the constants."""
     with ExitStack() as changed:
         for name, value in changes.items():
-            changed.enter_context(patch(f"parareg.settings.tuning.{name}", value))
+            path = name if name.startswith("parareg.") else f"parareg.settings.tuning.{name}"
+            changed.enter_context(patch(path, value))
         pair, masks = inputs_of(case)
         result = parareg.register(*pair, quiet=True, **masks)
     return score_of(case, result.image("displacement", kind="SimpleITK"))

@@ -30,8 +30,8 @@ MOST_FOR_MISMATCH, NOISY_MISMATCH = 30.0, {2: 0.49, 3: 0.065}
 TRIAL_CELLS, HELD_OUT = {2: 70, 3: 36}, 2.5
 SPARE_DETAIL = {2: 2.5, 3: 2.0}  # The finest level must be so many times finer than the trial.
 CAUTION, LEAST_GAIN = 0.35, 0.01  # The correlation's own error is about the latter.
-# Alike images leave this much mismatch per unit of the regulariser, if they bend measurably at all.
-PLAIN_RATIO, LEAST_REGULARIZATION = {2: 3.5, 3: 1.8}, 2e-4
+# Alike images leave this much mismatch per unit of the regulariser. The floor is near round-off.
+PLAIN_RATIO, LEAST_REGULARIZATION = {2: 3.5, 3: 1.8}, 1e-6
 WORTH_RESTARTING = 2.0  # A trial that was this much too soft is solved again.
 INTERIOR_CELLS = 3.0  # the Gaussian by which a misleading outline is left out
 STIFFEST_IN_REGION = 16.0  # a stiffer stage reaches beyond the region's margins
