@@ -5,6 +5,7 @@ where the edges that meet at some corner of a cell have a determinant of 0 or le
 """
 
 from collections.abc import Iterator
+from math import log
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,17 @@ def regularity(mapping: Mapping, region: Field | None = None) -> Regularity:
     return Regularity(
         Field(layout, determinant), jacobian, int(reduce(layout.comm, folds)), *others
     )
+
+
+def log_jacobian(determinant: Field, linear: Array, *, whole: bool) -> Field:
+    """The logarithm of det ∇y, or else of its deformable part. It is NaN where the map folds.
+
+    A linear stage that mirrors is no fold.
+    """
+    factor = float(np.linalg.det(linear))
+    deformable = determinant.values / factor
+    logarithm = np.log(np.where(deformable > 0, deformable, np.nan))
+    return Field(determinant.layout, logarithm + log(abs(factor)) if whole else logarithm)
 
 
 def least_corners(mapping: Mapping) -> Field:

@@ -1,10 +1,11 @@
 """Write a result's map as the files of ANTs, ITK, FSL, FreeSurfer or fMRIPrep.
 
-ants        PREFIX0GenericAffine.mat, PREFIX1Warp.nii.gz and PREFIX1InverseWarp.nii.gz
-itk         PREFIXComposite.h5 and PREFIXInverseComposite.h5
-fsl         PREFIXaffine.mat, PREFIXwarp.nii.gz and PREFIXinverse_warp.nii.gz
-freesurfer  PREFIXaffine.lta, which holds only the linear stage
-bids        ITK's two files under fMRIPrep's names, in the folder PREFIX
+ants          PREFIX0GenericAffine.mat, PREFIX1Warp.nii.gz and PREFIX1InverseWarp.nii.gz
+itk           PREFIXComposite.h5 and PREFIXInverseComposite.h5
+fsl           PREFIXaffine.mat, PREFIXwarp.nii.gz and PREFIXinverse_warp.nii.gz
+freesurfer    PREFIXaffine.lta, which holds only the linear stage
+bids          ITK's two files under fMRIPrep's names, in the folder PREFIX
+log-jacobian  PREFIXlog_jacobian.nii.gz and PREFIXdeformable_log_jacobian.nii.gz, for morphometry
 """
 
 import argparse

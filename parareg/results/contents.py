@@ -10,21 +10,22 @@ import h5py
 
 from parareg.io.atomic import may_be_ours
 from parareg.io.geometry import Geometry
-from parareg.settings.rules import OUTPUT_NAMES
+from parareg.settings.rules import LOG_JACOBIANS, OUTPUT_NAMES, USUAL_OUTPUTS
 
 RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"
 DISPLACEMENT, INVERSE = "displacement.nii.gz", "inverse_displacement.nii.gz"
 JACOBIAN, LINEAR = "jacobian.nii.gz", "linear_transform.mat"
 MAPS = (DISPLACEMENT, INVERSE, JACOBIAN, LINEAR)
+LOGARITHMS = tuple(f"{name}.nii.gz" for name in LOG_JACOBIANS)
 WARPED = ("warped.nii.gz", "warped.png", "warped.tif", "warped.tiff", "warped.ome.zarr")
-_FILES = {"warped": WARPED} | {file.partition(".")[0]: (file,) for file in (*MAPS, REPORT)}
-_ALL = (SUMMARY, RESULT, CHECKPOINT, *MAPS, *WARPED, REPORT)
+_FILES = {"warped": WARPED} | {f.partition(".")[0]: (f,) for f in (*MAPS, *LOGARITHMS, REPORT)}
+_ALL = (SUMMARY, RESULT, CHECKPOINT, *MAPS, *LOGARITHMS, *WARPED, REPORT)
 
 
 def wanted_outputs(options: Mapping[str, Any]) -> list[str]:
     """The outputs that some options ask for, beside result.h5 and summary.json."""
     chosen = options.get("outputs")
-    wanted = [] if options.get("no_export") else OUTPUT_NAMES if chosen is None else chosen
+    wanted = [] if options.get("no_export") else USUAL_OUTPUTS if chosen is None else chosen
     return [name for name in wanted if not (name == "report" and options.get("no_report"))]
 
 

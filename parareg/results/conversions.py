@@ -1,4 +1,4 @@
-"""A map in the forms that ANTs, ITK, FSL and FreeSurfer keep one in. Everything is collective.
+"""A map in the forms that ANTs, ITK, FSL, FreeSurfer and statistics take. All is collective.
 
 With T the whole map and L its linear stage, ANTs and ITK keep T(x) = L(x + w(x)). They take a field
 to be zero beyond its grid, where L alone then goes on.
@@ -16,14 +16,16 @@ from numpy.linalg import inv
 from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import lattice, tabulate, transform, within
 from parareg.io.atomic import write_bytes
-from parareg.io.export import write_displacement
+from parareg.io.export import write_displacement, write_image
 from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
 from parareg.io.source import LONGEST_SIDE
 from parareg.io.transforms import fsl, lta, write_affine
 from parareg.io.transforms.itk_composite import write_composite
+from parareg.results.contents import LOGARITHMS
 from parareg.results.pair_map import PairMap
 from parareg.results.warping import warn
+from parareg.settings.rules import LOG_JACOBIANS
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, extent, total
 
@@ -71,11 +73,17 @@ def _write_freesurfer(pair_map: PairMap, paths: Sequence[Path]) -> None:
     write_bytes(paths[0], text.encode(), pair_map.comm)
 
 
+def _write_log_jacobians(pair_map: PairMap, paths: Sequence[Path]) -> None:
+    for path, name in zip(paths, LOG_JACOBIANS, strict=True):
+        write_image(path, *pair_map.placed(name))
+
+
 TARGETS = {
     "ants": Target(("0GenericAffine.mat", "1Warp.nii.gz", "1InverseWarp.nii.gz"), _write_ants),
     "itk": Target(("Composite.h5", "InverseComposite.h5"), _write_itk),
     "fsl": Target(("affine.mat", "warp.nii.gz", "inverse_warp.nii.gz"), _write_fsl, True),
     "freesurfer": Target(("affine.lta",), _write_freesurfer, True),
+    "log-jacobian": Target(LOGARITHMS, _write_log_jacobians),
 }
 
 

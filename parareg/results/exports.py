@@ -13,11 +13,19 @@ from parareg.io.images.objects import library_of, like
 from parareg.io.nifti_header import header_for
 from parareg.io.source import Wanted
 from parareg.io.transforms import write_affine
-from parareg.results.contents import DISPLACEMENT, INVERSE, JACOBIAN, LINEAR
+from parareg.results.contents import DISPLACEMENT, INVERSE, JACOBIAN, LINEAR, LOGARITHMS
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
+from parareg.settings.rules import LOG_JACOBIANS
 
-_IMAGES = ("warped", "jacobian", "foreground", "displacement", "inverse_displacement")
+_IMAGES = (
+    "warped",
+    "jacobian",
+    *LOG_JACOBIANS,
+    "foreground",
+    "displacement",
+    "inverse_displacement",
+)
 _KINDS = ("nibabel", "SimpleITK", "ants", "array")
 
 
@@ -29,8 +37,9 @@ def write_exports(pair_map: PairMap, folder: Path, outputs: Collection[str]) -> 
     for name, file in (("displacement", DISPLACEMENT), ("inverse_displacement", INVERSE)):
         if name in outputs:
             write_displacement(folder / file, *exported.placed(name))
-    if "jacobian" in outputs:
-        write_image(folder / JACOBIAN, *pair_map.placed("jacobian"))
+    for name, file in (("jacobian", JACOBIAN), *zip(LOG_JACOBIANS, LOGARITHMS, strict=True)):
+        if name in outputs:
+            write_image(folder / file, *pair_map.placed(name))
     if "linear_transform" in outputs:
         write_affine(folder / LINEAR, exported.linear, pair_map.comm)
 

@@ -9,9 +9,10 @@ from parareg.analysis.points import lattice, tabulate, transform
 from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
 from parareg.results.pair_map import PairMap
+from parareg.settings.rules import LOG_JACOBIANS
 from parareg.spectral.ranks import Array
 
-_ON_THE_FIXED_GRID = ("jacobian", "foreground", "warped")
+_ON_THE_FIXED_GRID = ("jacobian", *LOG_JACOBIANS, "foreground", "warped")
 
 
 def as_exported(pair_map: PairMap) -> PairMap:

@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from parareg.analysis.jacobian import regularity
+from parareg.analysis.jacobian import log_jacobian, regularity
 from parareg.analysis.mapping import Mapping
 from parareg.errors import InputError
 from parareg.io.atomic import write_bytes
@@ -30,7 +30,7 @@ from parareg.results.pixels import as_exported
 from parareg.results.reporting import check_report_path, draw_report, reopened
 from parareg.results.store import require_format, write_store
 from parareg.results.warping import warn, warp_image, warped_image
-from parareg.settings.rules import checked_flag
+from parareg.settings.rules import LOG_JACOBIANS, checked_flag
 from parareg.spectral.clock import Clock
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import SELF, Array, Comm, checked_comm, on_root
@@ -150,6 +150,9 @@ class Result:
             return inverse_of(self.mapping(), self.moving)
         if name == "jacobian":
             return Placed(regularity(self.mapping()).determinant, self.fixed)
+        if name in LOG_JACOBIANS:
+            determinant, whole = self.placed("jacobian").field, name == "log_jacobian"
+            return Placed(log_jacobian(determinant, self.linear, whole=whole), self.fixed)
         if "composed_of" in self.summary:
             remedy = "warp an image with it" if name == "warped" else "use its displacement"
             raise InputError(f"this result was composed, and has no /{name}; {remedy}")
@@ -166,7 +169,8 @@ class Result:
         """A whole field as an image with its geometry.
 
         Args:
-            name: "warped", "jacobian", "foreground", "displacement" or "inverse_displacement".
+            name: "warped", "jacobian", "log_jacobian", "deformable_log_jacobian", "foreground",
+                "displacement" or "inverse_displacement".
             kind: "nibabel", "SimpleITK", "ants" or "array". By default it is that of the fixed
                 image. A medical image that was a path gives nibabel's, and any other an array.
         """

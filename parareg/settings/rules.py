@@ -12,9 +12,11 @@ import numpy as np
 
 from parareg.errors import InputError
 
-OUTPUT_NAMES = (
+USUAL_OUTPUTS = (
     "warped", "displacement", "inverse_displacement", "jacobian", "linear_transform", "report",
 )  # fmt: skip
+LOG_JACOBIANS = ("log_jacobian", "deformable_log_jacobian")  # written only if they are named
+OUTPUT_NAMES = (*USUAL_OUTPUTS, *LOG_JACOBIANS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ def export(
 
     Args:
         result: A `Result`, or its folder.
-        to: "ants", "itk", "fsl", "freesurfer" or "bids".
+        to: "ants", "itk", "fsl", "freesurfer" or "bids"; or "log-jacobian", for morphometry.
         output: What the files' names begin with. For "bids", the folder of derivatives.
         subject: For "bids", the subject's label; by default the one in its image's name.
         session: The same for the session.
