@@ -13,7 +13,7 @@ from parareg.spectral.ranks import Array
 Header: TypeAlias = dict[str, Any]
 
 NIFTI_1, NIFTI_2 = 348, 540  # the headers' lengths
-VECTOR_INTENT = 1007
+TENSOR_INTENT, DISPLACEMENT_INTENT, VECTOR_INTENT = 1005, 1006, 1007
 QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
 OFFSETS = ("qoffset_x", "qoffset_y", "qoffset_z")
 ROWS = ("srow_x", "srow_y", "srow_z")
@@ -30,6 +30,7 @@ _FIELDS = {
     "pixdim": (76, "8f4", 104, "8f8"),
     "vox_offset": (108, "f4", 168, "i8"),
     "bitpix": (72, "i2", 14, "i2"),
+    "intent_p1": (56, "f4", 80, "f8"),
     "intent_code": (68, "i2", 504, "i4"),
     "scl_slope": (112, "f4", 176, "f8"),
     "scl_inter": (116, "f4", 184, "f8"),

@@ -13,6 +13,7 @@ from parareg.io.geometry import (
     nearest_orthogonal,
     placed_in_volume,
 )
+from parareg.io.oriented import Oriented
 from parareg.io.source import Legend
 from parareg.spectral.field import Shape
 from parareg.spectral.ranks import Array
@@ -82,6 +83,9 @@ def header_for(
     if vectors:
         shape = (*volume, 1, geometry.ndim)
         header["intent_code"] = fields.VECTOR_INTENT  # ITK reads these as LPS, and converts nothing
+    elif legend and legend.oriented and legend.oriented.kind:
+        shape = (*volume, 1, frames)
+        _state_intent(header, legend.oriented, frames)
     elif frames > 1:
         shape = (*volume, 1, frames) if legend and legend.dialect == "afni" else (*volume, frames)
         step, unit = (frame_seconds, _IN_SECONDS) if frame_seconds else (0, 0)
@@ -92,6 +96,19 @@ def header_for(
     header["datatype"] = next(code for code, own in fields.TYPES.items() if np.dtype(own) == dtype)
     header["bitpix"], header["vox_offset"] = 8 * dtype.itemsize, fields.NIFTI_1 + 4
     return bytes(header.tobytes()) + bytes(4)
+
+
+def _state_intent(header: Any, oriented: Oriented, count: int) -> None:
+    """The intent's name holds any convention that a reader would not take from its code."""
+    code, implied = fields.VECTOR_INTENT, "itk"
+    if oriented.kind == "tensors":
+        code, header["intent_p1"] = fields.TENSOR_INTENT, 2 if count == 3 else 3
+    elif oriented.convention == "ras" and count == 3:
+        code, implied = fields.DISPLACEMENT_INTENT, "ras"
+    elif oriented.convention == "lps":
+        implied = "lps"
+    header["intent_code"] = code
+    header["intent_name"] = "" if oriented.convention == implied else oriented.convention
 
 
 def _is_axial(geometry: Geometry) -> bool:

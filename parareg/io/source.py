@@ -12,6 +12,7 @@ import numpy as np
 
 from parareg.errors import InputError, PararegError
 from parareg.io.geometry import Geometry, picture_matrix, squeezed
+from parareg.io.oriented import Oriented
 from parareg.spectral.field import Box, Shape
 from parareg.spectral.ranks import Array
 
@@ -43,6 +44,7 @@ class Legend:
     # The step along a NIfTI file's fourth axis with its unit's code, which need not be one of time.
     nifti_step: tuple[float, int] | None = None
     segments: tuple[tuple[str, str], ...] = ()  # the keys and values that describe them to Slicer
+    oriented: Oriented | None = None  # if the components are, or may be, vectors or tensors
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -58,6 +60,7 @@ class Wanted(NamedTuple):
     channel_axis: int | None = None  # for arrays with no header
     ndim: int | None = None  # if it is known, which tells colours from slices in an array
     part: str = ""  # of a container: what follows `:/` in its name
+    oriented: bool = False  # whether vectors and tensors are read, and not refused
 
 
 @dataclass

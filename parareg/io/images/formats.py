@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 from parareg.errors import InputError
 from parareg.io.images.handler import Handler
 from parareg.io.images.raw import unpacking
+from parareg.io.oriented import Order
 from parareg.io.source import Source, Wanted
 
 
@@ -39,6 +40,7 @@ class Format(NamedTuple):
     # Pictures are viewed in their own type, so their interpolated values are rounded back to it.
     rounds: Literal["nothing", "pictures", "everything"] = "nothing"
     in_pieces: bool = False  # whether its handler has `write_pieces`
+    tensor_order: Order | None = None  # if its header can say that values are vectors or tensors
 
     @property
     def handler(self) -> Handler:
@@ -60,7 +62,7 @@ FORMATS = (
     Format(
         "NIfTI", ".nifti:Nifti", rb".{344}n[+i]1\0|.{4}n[+i]2\0",
         (*_NIFTI, ".hdr", ".img", ".hdr.gz", ".img.gz"), writes=_NIFTI,
-        series=True, channels="instead of frames", complex=True,
+        series=True, channels="instead of frames", complex=True, tensor_order="lower",
     ),
     Format(
         "TIFF", ".tiff:Tiff", rb"II[*+]\0|MM\0[*+]", _TIFF, writes=_TIFF,
@@ -87,7 +89,7 @@ FORMATS = (
     Format("BMP", ".pictures:Picture", rb"BM.{4}\0{4}", (".bmp",)),
     Format(
         "NRRD", ".nrrd_meta:Nrrd", rb"NRRD000", (".nrrd", ".nhdr"), writes=(".nrrd",),
-        channels="instead of frames",
+        channels="instead of frames", tensor_order="upper",
     ),
     Format(
         "MetaImage", ".nrrd_meta:MetaImage", rb"(ObjectType|NDims) *=", (".mha", ".mhd"),

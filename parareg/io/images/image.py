@@ -115,16 +115,18 @@ def open_image(
     role: str = "image",
     channel_axis: int | None = None,
     ndim: int | None = None,
+    oriented: bool = False,
 ) -> Image:
     """Open a path or an object, and refuse what its header rules out. Collective.
 
     `spacing` and `channel_axis` serve sources with no geometry of their own, and so does `ndim`,
-    if the caller knows it. `role` names an object in messages.
+    if the caller knows it. `role` names an object in messages. Vectors and tensors are refused,
+    unless `oriented` is set.
     """
     if not isinstance(image, Image):
         is_path = isinstance(image, str | os.PathLike)
         name = os.fspath(image) if isinstance(image, str | os.PathLike) else f"the {role}"
-        wanted = Wanted(spacing, labels, channel_axis, ndim)
+        wanted = Wanted(spacing, labels, channel_axis, ndim, oriented=oriented)
         with agreed(comm), meter.files, reading(name), warnings.catch_warnings(action="ignore"):
             source = _source_of(name, image, wanted, is_path=is_path)
         image = Image(name, str(Path(name).absolute()) if is_path else None, source, comm)

@@ -13,6 +13,7 @@ from parareg.io import nifti_fields as fields
 from parareg.io.images.handler import Output, RawHandler
 from parareg.io.images.raw import raw_source, unpacking
 from parareg.io.nifti_header import geometry_of, header_for
+from parareg.io.oriented import CONVENTIONS, IN_ITK, Oriented
 from parareg.io.source import Source, Wanted, check_shape, numbered, sized
 from parareg.io.units import frame_interval
 from parareg.spectral.field import Box, Shape
@@ -23,6 +24,7 @@ _LAST_SCALAR_INTENT = 1003  # The codes up to this one mark statistics, estimate
 _VECTORS = "vectors, as a displacement field does"
 _INTENTS = {1004: "matrices", 1005: "tensors", 1006: _VECTORS, 1007: _VECTORS, 1010: "quaternions"}
 _FSL_INTENTS = range(2006, 2010)
+_POSITIONS = (b"Mapping", b"NREG_TRANS")  # the intents' names in the maps of SPM and NiftyReg
 _AS_A_TRANSFORM = "give an image, or use it as a transform with parareg compose"
 
 
@@ -59,7 +61,7 @@ class Nifti(RawHandler):
         frames, maps = (*shape, 1, 1, 1)[3:5]
         source = raw_source(data_path, geometry, dtype, offset, frames * maps, scaling)
         source.warnings = warnings
-        return with_further_axes(path, source, header, frames, maps)
+        return with_further_axes(path, source, header, frames, maps, wanted)
 
     def header(self, output: Output) -> bytes:
         """The header of a single file."""
@@ -68,7 +70,9 @@ class Nifti(RawHandler):
         )
 
 
-def with_further_axes(name: object, source: Source, header: Any, frames: int, maps: int) -> Source:
+def with_further_axes(
+    name: object, source: Source, header: Any, frames: int, maps: int, wanted: Wanted
+) -> Source:
     """A source of `frames * maps` volumes, with the meaning of the fourth and the fifth axis.
 
     The fifth holds separate maps, as AFNI's sub-bricks are, unless the intent binds them together.
@@ -77,11 +81,12 @@ def with_further_axes(name: object, source: Source, header: Any, frames: int, ma
     if intent in _FSL_INTENTS:
         raise InputError(f"{name} is a warp of FSL's, not an image; {_AS_A_TRANSFORM}")
     are_bound = maps > 1 and (intent > _LAST_SCALAR_INTENT or source.legend.samples)
-    if are_bound or (frames > 1 and intent in _INTENTS):
+    oriented = oriented_by(header) if wanted.oriented and frames * maps > 1 else None
+    if not oriented and (are_bound or (frames > 1 and intent in _INTENTS)):
         held = _INTENTS.get(intent, f"values of the intent {intent}")
         advice = _AS_A_TRANSFORM if held == _VECTORS else "save each of their components as one"
         raise InputError(f"{name} holds {held}, and is no scalar image; {advice}")
-    legend, stored = source.legend, source.blocks
+    legend, stored = replace(source.legend, oriented=oriented), source.blocks
     step, unit = _finite(header["pixdim"][4]), int(header.get("xyzt_units", 0)) & 56
     if frames > 1:
         legend = replace(legend, nifti_step=(step, unit))
@@ -93,6 +98,26 @@ def with_further_axes(name: object, source: Source, header: Any, frames: int, ma
 
     seconds = frame_interval(step, _STEP_UNITS.get(unit, "no time")) if frames > 1 else None
     return replace(source, blocks=blocks, frames=frames, frame_seconds=seconds, legend=legend)
+
+
+def oriented_by(header: Any) -> Oriented | None:
+    """What an intent says of vectors or tensors. Only ITK's own layout tells their axes."""
+    intent = int(header.get("intent_code", 0))
+    if intent not in (fields.TENSOR_INTENT, fields.DISPLACEMENT_INTENT, fields.VECTOR_INTENT):
+        return None
+    name = np.asarray(header["intent_name"]).item()
+    if name.startswith(_POSITIONS):
+        return None
+    count = header["dim"][5] if header["dim"][0] >= 5 else 1
+    usual = "itk" if count > 1 else None
+    if intent == fields.DISPLACEMENT_INTENT:  # ITK's releases disagree on the axes of a 2D one.
+        usual = "ras" if count == 3 else None
+    named = name.decode(errors="replace")
+    if intent == fields.TENSOR_INTENT:
+        return Oriented("tensors", named if named in CONVENTIONS else usual, "lower")
+    if intent == fields.VECTOR_INTENT and count > 3:  # ITK writes any list of values like this.
+        return IN_ITK
+    return Oriented("vectors", named if named in CONVENTIONS else None if named else usual)
 
 
 def _shape(path: Path, dim: list[int]) -> Shape:

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from math import prod
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,13 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.images.handler import Output, RawHandler
-from parareg.io.images.nrrd_header import further_axes, segment_lines, space_unit
+from parareg.io.images.nrrd_header import (
+    as_list,
+    further_axes,
+    oriented_lines,
+    segment_lines,
+    space_unit,
+)
 from parareg.io.images.objects import itk_frame_seconds, itk_placement
 from parareg.io.itk import simple_itk
 from parareg.io.nifti_header import file_axes, geometry_at
@@ -40,8 +48,9 @@ class _ReadByItk(RawHandler):
         is_nrrd = header.startswith("NRRD")
         reader = sitk.ImageFileReader()
         reader.SetImageIO("NrrdImageIO" if is_nrrd else "MetaImageIO")
-        reader.SetFileName(str(path))
-        reader.ReadImageInformation()
+        stand_in = as_list(header, path) if is_nrrd else None
+        with _pointed(reader, path, stand_in):
+            reader.ReadImageInformation()
         size, samples = reader.GetSize(), reader.GetNumberOfComponents()
         if prod(size[4:]) > 1:
             raise InputError(f"{path} has {len(size)} axes; save one volume or series of it")
@@ -51,7 +60,10 @@ class _ReadByItk(RawHandler):
         is_bytes = reader.GetPixelID() == sitk.sitkVectorUInt8
         is_complex = reader.GetPixelID() in (sitk.sitkComplexFloat32, sitk.sitkComplexFloat64)
         samples = 1 if is_complex else samples
-        axes = further_axes(path, header if is_nrrd else "", size, samples, is_bytes=is_bytes)
+        axes = further_axes(
+            path, header if is_nrrd else "", size, samples,
+            is_bytes=is_bytes, oriented=wanted.oriented,
+        )  # fmt: skip
         is_listed = samples > 1 and not axes.legend.samples
         placement = itk_placement(reader.GetDirection(), reader.GetSpacing(), reader.GetOrigin())
         if is_nrrd:
@@ -66,7 +78,9 @@ class _ReadByItk(RawHandler):
             reader.SetExtractIndex(start)
             reader.SetExtractSize(extent)
             sides = [side.stop - side.start for side in box]
-            return np.asarray(sitk.GetArrayFromImage(reader.Execute()).reshape(*sides[::-1], -1).T)
+            with _pointed(reader, path, stand_in):
+                values = sitk.GetArrayFromImage(reader.Execute())
+            return np.asarray(values.reshape(*sides[::-1], -1).T)
 
         def blocks(box: Box, volumes: Sequence[int]) -> Iterator[Array]:
             if is_listed:
@@ -89,6 +103,7 @@ class Nrrd(_ReadByItk):
         (shape, axes, origin), dtype = _itk_axes(output.geometry), output.dtype
         space = "space: left-posterior-superior" if len(shape) == 3 else "space dimension: 2"
         lists = [output.frames] * (output.frames > 1)
+        kind, measurement = oriented_lines(output.legend, len(shape))
         directions = [f"({_listed(axis, ',')})" for axis in axes.T] + ["none"] * len(lists)
         lines = [
             "NRRD0004",
@@ -97,10 +112,11 @@ class Nrrd(_ReadByItk):
             space,
             f"sizes: {_listed([*shape, *lists])}",
             f"space directions: {' '.join(directions)}",
-            f"kinds: {_listed(['domain'] * len(shape) + ['list'] * len(lists))}",
+            f"kinds: {_listed(['domain'] * len(shape) + [kind] * len(lists))}",
             f"space origin: ({_listed(origin, ',')})",
             "endian: little",
             "encoding: raw",
+            *measurement,
             *segment_lines(output.legend, shape),
         ]
         return "\n".join([*lines, "\n"]).encode()
@@ -121,6 +137,19 @@ class MetaImage(_ReadByItk):
             f"DimSize = {_listed(shape)}\nElementType = MET_{element.upper()}\n"
             "ElementDataFile = LOCAL\n"
         ).encode()
+
+
+@contextmanager
+def _pointed(reader: Any, path: Path, stand_in: str | None) -> Iterator[None]:
+    """Have ITK read a file, through another header if there is one that stands in for its own."""
+    if stand_in is None:
+        reader.SetFileName(str(path))
+        yield
+        return
+    with TemporaryDirectory() as folder:
+        (header := Path(folder, "listed.nhdr")).write_text(stand_in, errors="surrogateescape")
+        reader.SetFileName(str(header))
+        yield
 
 
 def _itk_axes(geometry: Geometry) -> tuple[tuple[int, ...], Array, Array]:

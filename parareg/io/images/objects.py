@@ -13,8 +13,9 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io.geometry import RAS_TO_LPS, Geometry
 from parareg.io.images.arrays import channel_axis_of, open_array
-from parareg.io.images.nifti import with_further_axes
+from parareg.io.images.nifti import oriented_by, with_further_axes
 from parareg.io.nifti_header import file_axes, geometry_at, geometry_of, header_for
+from parareg.io.oriented import IN_ITK
 from parareg.io.source import Legend, Source, Wanted, colour_names, numbered
 from parareg.io.units import frame_interval
 from parareg.spectral.field import Box
@@ -27,7 +28,7 @@ def open_object(name: str, given: Any, wanted: Wanted) -> Source:
     """An image of nibabel, SimpleITK, ANTsPy or Pillow, an OME-Zarr group, or any array."""
     match library_of(given):
         case "nibabel" if hasattr(given, "affine"):
-            return _of_nibabel(name, given)
+            return _of_nibabel(name, given, wanted)
         case "SimpleITK" if hasattr(given, "GetDirection"):
             values = sys.modules["SimpleITK"].GetArrayViewFromImage(given).T
             placement = itk_placement(given.GetDirection(), given.GetSpacing(), given.GetOrigin())
@@ -103,6 +104,14 @@ def like(
     return image
 
 
+def with_intent(image: Any, geometry: Geometry, legend: Legend) -> Any:
+    """nibabel's NIfTI series of components, as the vectors or tensors that `legend` describes."""
+    nibabel, values = sys.modules["nibabel"], np.asarray(image.dataobj)[:, :, :, None]
+    stated = header_for(geometry.as_exported, values.dtype, values.shape[-1], legend=legend)
+    header = nibabel.Nifti1Header(stated[:-4])
+    return type(image).from_image(nibabel.Nifti1Image(values, header.get_best_affine(), header))
+
+
 def itk_placement(direction: Any, spacing: Any, origin: Any) -> Array:
     """The 4x4 LPS matrix of an image of two to four axes, from ITK's three descriptions."""
     size, kept = len(spacing), min(len(spacing), 3)
@@ -145,16 +154,21 @@ class _Scaled:
         return np.asarray(self._proxy[index])
 
 
-def _of_nibabel(name: str, given: Any) -> Source:
-    source, header = open_array(name, _Scaled(given.dataobj), _SCALAR), given.header
+def _of_nibabel(name: str, given: Any, wanted: Wanted) -> Source:
+    header, is_bound = given.header, wanted.oriented and len(given.shape) == 5
+    oriented = oriented_by(header) if is_bound and "intent_code" in header else None
+    axes = Wanted(channel_axis=4) if oriented else _SCALAR
+    source = open_array(name, _Scaled(given.dataobj), axes)
     stored = header.get_best_affine()
     affine, is_nifti = stored if given.affine is None else given.affine, "srow_x" in header
     if is_nifti and np.allclose(affine, stored, atol=1e-5):  # as its file would be read
         source.geometry = geometry_of(name, header, given.shape[:3], source.warnings)
     else:
         source.geometry = geometry_at(given.shape[:3], RAS_TO_LPS @ affine)
-    if "pixdim" in header:
-        source = with_further_axes(name, source, header, source.frames, 1)
+    if oriented:
+        source.legend = replace(source.legend, oriented=oriented)
+    elif "pixdim" in header:
+        source = with_further_axes(name, source, header, source.frames, 1, wanted)
     elif "tr" in header:
         source.frame_seconds = frame_interval(header["tr"], "ms")
     return replace(source, format="nibabel image", sized_by="its header")
@@ -188,6 +202,7 @@ def _placed(
         return plain.blocks(box, frames)
 
     is_colour = count == 3 or (count == 4 and values.dtype == np.uint8)
-    legend = Legend(samples=colour_names(count) if is_colour else numbered(count))
+    samples = colour_names(count) if is_colour else numbered(count)
+    legend = Legend(samples=samples, oriented=IN_ITK if samples else None)
     geometry = geometry_at(tuple(shape[:3]), placement)
     return replace(plain, geometry=geometry, blocks=blocks, legend=legend, sized_by="its header")

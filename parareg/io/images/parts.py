@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parareg.errors import InputError
-from parareg.io.source import ALPHA, PREMULTIPLIED, RGB, Source
+from parareg.io.source import ALPHA, PREMULTIPLIED, RGB, Legend, Source, numbered
 from parareg.spectral.field import Box
 from parareg.spectral.ranks import Array
 
@@ -40,6 +40,18 @@ def one_channel(name: str, source: Source, channel: str) -> Source:
         return replace(level, blocks=blocks, legend=replace(level.legend, channels=(), samples=()))
 
     return _at_each_level(source, select) if names else source
+
+
+def as_samples(source: Source) -> Source:
+    """A source's frames or channels as the samples of one volume."""
+    if source.legend.samples:
+        return source
+    count = source.frames * (len(source.legend.channels) or 1)
+
+    def blocks(box: Box, volumes: Sequence[int]) -> Iterator[Array]:
+        return (np.stack(list(source.blocks(box, range(count)))) for _ in volumes)
+
+    return replace(source, blocks=blocks, frames=1, legend=Legend(samples=numbered(count)))
 
 
 def described(names: Sequence[str]) -> str:
