@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 from numpy.linalg import inv
 
+from parareg.analysis.label_sampler import Resampling, sampler_for
+from parareg.analysis.matrices import add_identity
 from parareg.analysis.points import lattice, tabulate, transform, within
 from parareg.io.geometry import Geometry
 from parareg.spectral.field import Field, Layout
@@ -49,9 +51,7 @@ class Mapping:
         """
         sample, to_index = Sampler(self.displacement), inv(self.geometry.matrix)
         last = np.array(self.geometry.shape)[:, None] - 0.5
-        stretch = (self.linear - np.eye(len(self.linear)))[:-1, :-1] @ self.geometry.matrix[
-            :-1, :-1
-        ]
+        stretch = self._stretch()
 
         def move(points: Array) -> Array:
             listed = points.reshape(len(points), -1)
@@ -61,17 +61,43 @@ class Mapping:
 
         return move
 
+    def gradient(self) -> Callable[[Array], Array]:
+        """A collective function that gives the (d, d, n) gradient at this rank's (d, n) points.
+
+        At a voxel it is the central difference that the Jacobian's file is made of, and between
+        voxels that is interpolated linearly. Beyond the grid it follows `point_map`.
+        """
+        sample, to_index = Sampler(self.displacement), inv(self.geometry.matrix)
+        last, stretch = np.array(self.geometry.shape)[:, None] - 1, self._stretch()
+
+        def at(points: Array) -> Array:
+            indices = transform(to_index, points)
+            inside, columns = np.clip(indices, 0, last), []
+            for axis, step in enumerate(np.eye(len(points))[..., None]):
+                ahead, behind = np.minimum(inside + step, last), np.maximum(inside - step, 0)
+                column = (sample(ahead) - sample(behind)) / (ahead[axis] - behind[axis])
+                column[:, np.abs(indices[axis] - inside[axis]) > 0.5] = stretch[:, [axis]]
+                columns.append(column)
+            return add_identity(np.einsum("kin,kj->ijn", columns, to_index[:-1, :-1]))
+
+        return at
+
+    def _stretch(self) -> Array:
+        """By how much the linear stage's displacement changes per voxel."""
+        axes = self.geometry.matrix[:-1, :-1]
+        return np.asarray((self.linear[:-1, :-1] - np.eye(len(axes))) @ axes)
+
     def pull(
         self,
         image: Field,
         source: Geometry,
         target: Geometry | None = None,
-        interpolation: Interpolation = "linear",
+        interpolation: Resampling = "linear",
         fill: float = 0,
     ) -> Field:
         """image(x + u(x)) on `target`, by default this map's grid; `fill` outside the image.
 
-        `nearest` keeps the image's type and values. The others give floating point.
+        `nearest` and `smooth` keep the image's type and values. The others give floating point.
         """
         target = target or self.geometry
         own_grid = target.same_grid(self.geometry)
@@ -101,10 +127,10 @@ def _sampled(
     image: Field,
     layout: Layout,
     indices_at: Callable[[slice], Array],
-    interpolation: Interpolation,
+    interpolation: Resampling,
     fill: float,
 ) -> Field:
-    sample = Sampler(image, interpolation)
+    sample = sampler_for(image, interpolation)
 
     def at(rows: slice) -> Array:
         indices = indices_at(rows)

@@ -4,6 +4,9 @@ A table of points has the columns x, y and z: LPS millimetres for medical images
 the row for pictures. Other columns pass through, and a column `outside` is added. The files of
 Slicer, napari, ImageJ and elastix, meshes, and GIFTI and FreeSurfer surfaces are read by their own
 conventions, and come back in their own form.
+
+Vectors and tensors turn with the anatomy, and are written in the convention that they came in. A
+header that says what they are needs no flag.
 """
 
 import argparse
@@ -11,6 +14,7 @@ from pathlib import Path
 
 from parareg.cli.output import show
 from parareg.errors import InputError
+from parareg.io.oriented import CONVENTIONS
 from parareg.io.points import holds_points
 from parareg.results.folder import guard_output
 from parareg.results.points import warp_point_file
@@ -22,10 +26,15 @@ EXAMPLES = """\
 examples:
   parareg apply out moving_labels.nii.gz -o labels.nii.gz --labels
   parareg apply out atlas.nii.gz -o atlas_on_moving.nii.gz --inverse --interpolation cubic
+  parareg apply out dti_tensor.nii.gz -o tensor.nii.gz --tensors --convention fsl
+  parareg apply out grey_matter.nii.gz -o modulated.nii.gz --conserve
   parareg apply out landmarks.csv -o landmarks_on_fixed.csv
   parareg apply out lh.white -o lh.white_on_fixed
 """
-_IMAGE_OPTIONS = ("labels", "reference", "interpolation", "fill")
+_IMAGE_OPTIONS = (
+    "labels", "reference", "interpolation", "fill", "conserve", "vectors", "directions", "tensors",
+    "convention", "reorient",
+)  # fmt: skip
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,8 +46,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--labels", action="store_true", default=None, help="keep the values exact")
     add("--inverse", action="store_true", help="go from the fixed space to the moving one")
     add("--reference", metavar="FILE", help="an image whose grid the output takes")
-    add("--interpolation", metavar="KIND", help="linear (the default), cubic or nearest")
+    add(
+        "--interpolation",
+        metavar="KIND",
+        help="linear (the default), cubic, nearest; smooth for labels",
+    )
     add("--fill", metavar="X", type=float, help="the value outside; by default the background")
+    for flag, purpose in (
+        ("--conserve", "multiply by the Jacobian, so that the total is kept"),
+        ("--vectors", "turn vectors with the anatomy"),
+        ("--directions", "the same for vectors whose sign means nothing"),
+        ("--tensors", "the same for positive definite tensors"),
+    ):
+        add(flag, action="store_true", default=None, help=purpose)
+    add("--convention", metavar="NAME", help=f"how those are stored: {', '.join(CONVENTIONS)}")
+    add("--reorient", metavar="RULE", help="by the local rotation (the default), or by ppd as ANTs")
     add("--ras", action="store_true", help="points that name no axes are in RAS, not LPS")
     add("--calibrated", action="store_true", help="ImageJ's X and Y are in the image's unit")
     add("--overwrite", action="store_true", help="replace an OUTPUT that parareg did not write")
@@ -58,6 +80,7 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
         flag = "--ras" if args.ras else "--calibrated"
         raise InputError(f"{flag} is for points, but {args.input} is an image")
     else:
+        given["callback"] = show if comm.rank == 0 else None
         result.warp(
             args.input, inverse=args.inverse, output=args.output, overwrite=args.overwrite, **given
         )

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.linalg import inv
 
+from parareg.analysis.label_sampler import Resampling, sampler_for
 from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import lattice, tabulate, transform, within
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image
 from parareg.io.images.image import plain
 from parareg.io.source import reading
-from parareg.results.resampling import resample
+from parareg.results.resampling import Treatment, resample
 from parareg.settings.tuning import images as tuning
 from parareg.spectral.field import Box, Field, Layout, Shape
 from parareg.spectral.ranks import SELF, Array, agreed, on_root
-from parareg.spectral.sampler import Interpolation, Sampler
 
 # Cells beyond a point that its value depends on. A spline's prefilter reaches far.
-_REACH = {"nearest": 0, "linear": 0, "cubic": 18}
+_REACH = {"nearest": 0, "linear": 0, "smooth": 0, "cubic": 18}
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,9 @@ class PiecewiseWarp:
     mapping: Mapping
     image: Image
     target: Geometry
-    interpolation: Interpolation
+    interpolation: Resampling
     fill: float | None  # None for the image's background
+    treatment: Treatment | None = None
 
     def stored_type(self) -> np.dtype[Any]:
         """The type of the image's values."""
@@ -58,6 +59,10 @@ class PiecewiseWarp:
                         rounded(self._sampled(indices, *each, dtype), dtype)
                         for each in zip(volumes, backgrounds, strict=True)
                     ]
+                    if self.treatment:
+                        whole = _local(np.concatenate(found))
+                        self.treatment.finish(whole, local, _from(self.target.matrix, box))
+                        found = [whole.values]
             return np.concatenate(found)
 
         return piece
@@ -66,7 +71,9 @@ class PiecewiseWarp:
         """The part of the map that covers a box, on this rank alone. Collective."""
         grid, is_empty = self.mapping.geometry, box[0].start == box[0].stop
         corners = np.array(list(product(*((side.start, side.stop - 1) for side in box))), float)
-        cells = _around(transform(inv(grid.matrix) @ self.target.matrix, corners.T), grid.shape, 0)
+        reach = 1 if self.treatment else 0  # The gradient takes differences between neighbours.
+        indices = transform(inv(grid.matrix) @ self.target.matrix, corners.T)
+        cells = _around(indices, grid.shape, reach)
         wanted = [np.arange(side.start, side.start if is_empty else side.stop) for side in cells]
         values = self.mapping.displacement.fetch(wanted)
         if is_empty:
@@ -102,8 +109,8 @@ class PiecewiseWarp:
             block = block.astype(dtype, copy=False)
         start = np.reshape([side.start for side in box], column)
 
-        def at_points(part: Field, kind: Interpolation, fill: Any) -> Array:
-            sample = Sampler(part, kind)
+        def at_points(part: Field, kind: Resampling, fill: Any) -> Array:
+            sample = sampler_for(part, kind)
 
             def at(rows: slice) -> Array:
                 values = sample(indices[:, rows] - start)
@@ -111,10 +118,11 @@ class PiecewiseWarp:
                 return values
 
             layout = Layout.slabs(SELF, indices.shape[1:])
-            return tabulate(layout, at, sample.dtype, (len(block),)).values
+            return tabulate(layout, at, sample.dtype, part.components).values
 
-        fill = background if self.fill is None else self.fill
-        return resample(at_points, _local(np.ascontiguousarray(block)), self.interpolation, fill)
+        fill: Any = background if self.fill is None else self.fill
+        sample = self.treatment.sampled if self.treatment else resample
+        return sample(at_points, _local(np.ascontiguousarray(block)), self.interpolation, fill)
 
     def _read(self, box: Box, volume: int) -> Array:
         """With an axis of samples first, even if there is only one."""

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from parareg.results.fields import FIELDS, STAGES, WEIGHT, StoredFields
 from parareg.results.folder import Folder, claimed, guard_output, locate_result
 from parareg.results.guard import summary_inputs
 from parareg.results.lean import OF_THE_STAGES, from_stages, inverse_of, lean_fields
+from parareg.results.meaning import Meaning
 from parareg.results.notebook import as_html, one_line
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
@@ -208,6 +209,13 @@ class Result:
         output: str | os.PathLike[str] | None = None,
         channel_axis: int | None = None,
         overwrite: bool = False,
+        conserve: bool = False,
+        vectors: bool = False,
+        directions: bool = False,
+        tensors: bool = False,
+        convention: str | None = None,
+        reorient: str | None = None,
+        callback: Callable[[str], object] | None = None,
     ) -> Any:
         """Warp an image or a series from the moving space to the fixed one.
 
@@ -217,13 +225,25 @@ class Result:
             labels: Keep the values exact, and fill with 0.
             inverse: Go from the fixed space to the moving one.
             reference: An image whose grid the output takes.
-            interpolation: "linear", "cubic" or "nearest".
+            interpolation: "linear", "cubic" or "nearest"; for labels "nearest" or "smooth".
             fill: The value outside the image; by default its background.
             output: A file to write, in place of returning the whole array.
             channel_axis: An array's axis of channels; by default that of the registration.
             overwrite: Replace an `output` that parareg did not write. An input is never replaced.
+            conserve: Multiply by the Jacobian, so that the integral is kept.
+            vectors: Turn the values with the anatomy. A header that says "vectors" is enough.
+            directions: The same for vectors whose sign means nothing.
+            tensors: The same for positive definite tensors.
+            convention: How those are stored: "itk", "fsl", "mrtrix", "lps", "ras" or "voxel".
+            reorient: Turn them by the local "rotation", or by "ppd" as ANTs does.
+            callback: Is given a line that says how vectors or tensors were read.
         """
-        labels, inverse = checked_flag("labels", labels), checked_flag("inverse", inverse)
+        inverse = checked_flag("inverse", inverse)
+        meaning = Meaning.of(
+            interpolation=interpolation, fill=fill, convention=convention, reorient=reorient,
+            labels=labels, conserve=conserve, vectors=vectors, directions=directions,
+            tensors=tensors,
+        )  # fmt: skip
         if output is not None:
             guard_output(output, [image, reference, *self.sources], self.comm, overwrite=overwrite)
         if channel_axis is None:
@@ -231,13 +251,12 @@ class Result:
         return warp_image(
             self.pair_map,
             image,
-            labels=labels,
+            meaning,
             inverse=inverse,
             reference=reference,
-            interpolation=interpolation,
-            fill=fill,
             output=output,
             channel_axis=channel_axis,
+            callback=callback,
         )
 
     def warp_points(self, points: ArrayLike, *, inverse: bool = False, ras: bool = False) -> Array:

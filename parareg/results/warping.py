@@ -2,14 +2,14 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import isfinite, prod
-from numbers import Real
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
+from parareg.analysis.label_sampler import Resampling
 from parareg.analysis.mapping import Mapping
 from parareg.errors import InputError, PararegWarning
 from parareg.io.export import (
@@ -27,40 +27,42 @@ from parareg.io.images.parts import is_averaged
 from parareg.io.images.placing import over
 from parareg.io.source import Wanted
 from parareg.prepare.scan import background_of
+from parareg.results.meaning import Meaning
+from parareg.results.oriented import OrientedWarp
 from parareg.results.pair_map import PairMap
 from parareg.results.pieces import PiecewiseWarp, rounded
-from parareg.results.resampling import resample
+from parareg.results.resampling import Conserved, Treatment, resample
+from parareg.results.resemblance import count_of_labels, middle_of, oriented_look
 from parareg.settings.tuning import images as tuning
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array, Comm, anywhere
-from parareg.spectral.sampler import Interpolation
 
 
 def warp_image(
     pair_map: PairMap,
     given: ImageLike,
+    meaning: Meaning,
     *,
-    labels: bool,
     inverse: bool,
     reference: ImageLike | None,
-    interpolation: str | None,
-    fill: float | None,
     output: str | os.PathLike[str] | None,
     channel_axis: int | None = None,
+    callback: Callable[[str], object] | None = None,
 ) -> Array | Any:
     """The warped image, whole and of the given kind; or None after writing it to `output`."""
-    comm, kind = pair_map.comm, _interpolation(interpolation, labels=labels)
-    if fill is not None and not isinstance(fill, Real):
-        raise InputError(f"--fill must be a number, not {fill!r}")
+    comm, kind, labels, fill = pair_map.comm, meaning.interpolation, meaning.labels, meaning.fill
     wanted = Wanted(channel_axis=channel_axis, ndim=pair_map.fixed.ndim)
     image = open_image(
-        given, comm, series=True, labels=labels, channel_axis=channel_axis, ndim=wanted.ndim
-    )
+        given, comm, series=True, labels=labels, channel_axis=channel_axis, ndim=wanted.ndim,
+        oriented=True,
+    )  # fmt: skip
     for message in image.source.warnings:
         warn(comm, message)
     source, target = _grids(pair_map, image, reference, inverse=inverse)
-    count, seconds = image.source.frames, image.source.frame_seconds
     legend = replace(image.source.legend, labels=labels)
+    if oriented := OrientedWarp.of(image, meaning, (source, target), output):
+        image, legend = oriented.image, oriented.legend
+    count, seconds = image.source.frames, image.source.frame_seconds
     if not (keeps_channels(given) if output is None else holds_samples(output, legend)):
         # Colours have a grey, but no stain may be lost.
         stains = legend.samples if is_averaged(legend.samples) else ()
@@ -72,35 +74,85 @@ def warp_image(
     # Pictures are viewed in their own type, and other images are measured.
     is_picture = target.ndim == 2 or image.geometry.x_is_last
     keeps_type = bool(legend.samples or (output and is_rounded(output, picture=is_picture)))
-    outside = 0 if labels and fill is None else fill
+    in_pieces = (
+        output is not None
+        and takes_pieces(output)
+        and image.source.in_pieces
+        and max(prod(source.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
+    )
+    treatment: Treatment | None = Conserved() if meaning.conserve else None
+    if oriented:
+        values = middle_of(image, 1) if in_pieces else next(image.frames(colour=True, phase=True))
+        treatment, line, doubts = oriented.treatment(values)
+        del values
+        for doubt in doubts:
+            warn(comm, doubt)
+        if callback:
+            callback(line)
+    elif not labels:
+        _warn_of_components(image)
+    outside = 0 if (labels or treatment) and fill is None else fill
+    is_exact = kind in ("nearest", "smooth")
     mapping = pair_map.mapping(inverse=inverse)
 
     def result_type(stored: np.dtype[Any]) -> np.dtype[Any]:
-        return _result_type(image.name, stored, outside, keeps_type or kind == "nearest", labels)
+        keeps = (keeps_type or is_exact) and not treatment
+        return _result_type(image.name, stored, outside, keeps, labels)
 
     def warped() -> Iterator[Field]:
-        for frame in image.frames(colour=bool(legend.names) or labels, phase=not labels):
+        frames = image.frames(colour=bool(legend.names) or labels, phase=not labels)
+        for index, frame in enumerate(frames):
             if frame.components and not legend.names:
                 frame = label_map(image.name, frame)
             dtype = result_type(frame.values.dtype)
-            if kind == "nearest":
+            if is_exact:
                 frame = Field(frame.layout, frame.values.astype(dtype, copy=False))
-            yield as_picture(warp_field(mapping, frame, source, target, kind, outside), dtype)
+            elif index == 0:
+                _warn_of_labels(image, frame, meaning)
+            moved = warp_field(mapping, frame, source, target, kind, outside, treatment)
+            yield as_picture(moved, dtype)
 
     if output is None:
-        return like(given, [frame.gather() for frame in warped()], target, wanted, seconds)
-    if (
-        takes_pieces(output)
-        and image.source.in_pieces
-        and max(prod(source.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
-    ):
-        piecewise = PiecewiseWarp(mapping, image.on(source), target, kind, outside)
+        whole = [frame.gather() for frame in warped()]
+        if oriented:
+            return oriented.like(given, whole[0], wanted)
+        return like(given, whole, target, wanted, seconds)
+    if in_pieces:
+        if not is_exact:
+            _warn_of_labels(image, middle_of(image, 1), meaning)
+        piecewise = PiecewiseWarp(mapping, image.on(source), target, kind, outside, treatment)
         dtype = result_type(piecewise.stored_type())
         frames = (piecewise.pieces(frame, dtype) for frame in range(count))
         write_pieces(output, comm, frames, count, target, dtype, legend, seconds)
     else:
         write_series(output, warped(), count, target, seconds, legend)
     return None
+
+
+def _warn_of_labels(image: Image, frame: Field, meaning: Meaning) -> None:
+    """Blending makes numbers that name nothing. Only a mask's fractions may be what is wanted."""
+    if image.source.legend.samples:
+        return
+    count = count_of_labels(Field(frame.layout, frame.values[0]) if frame.components else frame)
+    if count > 1 or (count == 1 and not meaning.means_to_blend):
+        warn(
+            image.comm,
+            f"{image.name} looks like {f'{count} labels' if count > 1 else 'a mask'}, and is "
+            "blended into new values; to keep its own, add --labels",
+        )
+
+
+def _warn_of_components(image: Image) -> None:
+    """The vectors and tensors of FSL and MRtrix cannot be told from a series by their header."""
+    legend, grid = image.source.legend, image.geometry
+    volumes = image.source.frames * (len(legend.channels) or 1)
+    may_be = grid.kind == "medical" and volumes * (len(legend.samples) or 1) in (grid.ndim, 3, 6)
+    if may_be and (flag := oriented_look(middle_of(image, volumes))):
+        warn(
+            image.comm,
+            f"{image.name} looks like {flag[2:]}, but its values are not turned with the anatomy; "
+            f"for that, add {flag} and --convention",
+        )
 
 
 def _grids(
@@ -116,7 +168,9 @@ def _grids(
             comm, f"{image.name} lies on the {side} grid; if it is of that side, {advice} --inverse"
         )
     if reference is not None:
-        opened = open_image(reference, comm, series=True, role="reference", ndim=target.ndim)
+        opened = open_image(
+            reference, comm, series=True, role="reference", ndim=target.ndim, oriented=True
+        )
         return source, placement(opened, target)
     # Only an image of the level that was registered stays at that level.
     return source, target if home.full and source.same_grid(home) else target.finest
@@ -134,11 +188,12 @@ def warp_field(
     image: Field,
     source: Geometry,
     target: Geometry | None = None,
-    kind: Interpolation = "linear",
+    kind: Resampling = "linear",
     fill: float | None = None,
+    treatment: Treatment | None = None,
 ) -> Field:
     """An image under a map, with its background outside."""
-    if image.components:
+    if image.components and not treatment:
         colours = (Field(image.layout, colour) for colour in image.values)
         moved = [warp_field(mapping, colour, source, target, kind, fill) for colour in colours]
         return Field(moved[0].layout, np.stack([colour.values for colour in moved]))
@@ -148,9 +203,14 @@ def warp_field(
         mapping.displacement.layout if own_grid else Layout.balanced(image.layout.comm, grid.shape)
     )
 
-    def at_points(part: Field, how: Interpolation, outside: float) -> Array:
+    def at_points(part: Field, how: Resampling, outside: float) -> Array:
         return mapping.pull(part, source, grid, how, outside).values
 
+    if treatment:
+        given = Field(image.layout, image.values if image.components else image.values[None])
+        treated = Field(layout, treatment.sampled(at_points, given, kind, fill or 0))
+        treatment.finish(treated, mapping, grid.matrix)
+        return treated if image.components else Field(layout, treated.values[0])
     return Field(
         layout, resample(at_points, image, kind, _background(image) if fill is None else fill)
     )
@@ -198,14 +258,6 @@ def warn(comm: Comm, message: str) -> None:
     """Warn from rank 0."""
     if comm.rank == 0:
         warnings.warn(message, PararegWarning, stacklevel=2)
-
-
-def _interpolation(name: Any, *, labels: bool) -> Interpolation:
-    if name not in (None, *get_args(Interpolation)):
-        raise InputError(f"--interpolation must be linear, cubic or nearest, not {name!r}")
-    if labels and name not in (None, "nearest"):
-        raise InputError(f"--interpolation {name} would blend labels into new values; leave it out")
-    return name or ("nearest" if labels else "linear")
 
 
 def _result_type(

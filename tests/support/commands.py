@@ -22,6 +22,11 @@ class Ended(NamedTuple):
     def errors(self):
         return [line for line in self.err.splitlines() if line.startswith("parareg: error:")]
 
+    @property
+    def warnings(self):
+        """All but the one that more ranks than cores draw."""
+        return [line for line in self.err.splitlines() if "oversubscribe" not in line]
+
 
 def command(*words, expect=0):
     """Run on the tests' own ranks. The text is all ranks' together."""

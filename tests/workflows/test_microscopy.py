@@ -147,3 +147,30 @@ def test_an_image_warped_in_pieces_is_the_one_warped_whole(monkeypatch, kind, fa
     monkeypatch.setattr("parareg.io.images.Image.frames", None)
     result.warp("a.zarr", output="w.zarr", **how)
     np.testing.assert_allclose(zarr.open("w.zarr")["0"][...], np.moveaxis(whole, -1, 0), atol=1e-3)
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:.*no position of its own")
+@pytest.mark.parametrize(
+    ("count", "how"),
+    [
+        (2, {"conserve": True}),
+        (2, {"vectors": True, "convention": "voxel"}),
+        (3, {"tensors": True, "convention": "voxel"}),
+        (2, {"labels": True, "interpolation": "smooth"}),
+    ],
+    ids=["conserve", "vectors", "tensors", "labels"],
+)
+def test_densities_directions_and_smooth_labels_are_the_same_in_pieces(monkeypatch, count, how):
+    result = parareg.register(*small_pair(2), **QUICK)
+    values = np.random.default_rng(0).integers(1, 4, (count, 94, 90)).astype("f4")
+    values[::2] += 3  # This makes the diagonal of a tensor outweigh the rest.
+    once(lambda: ome_zarr("a.zarr", values, "cyx", chunk=64))
+    how = how | {"reference": np.zeros((141, 135))}
+    whole = result.warp("a.zarr", **how)
+    monkeypatch.setattr(tuning, "MOST_VOXELS_AT_ONCE", 4000)
+    monkeypatch.setattr("parareg.io.images.ome_zarr_writer.CHUNK", {2: 48})
+    monkeypatch.setattr("parareg.io.images.Image.frames", None)
+    result.warp("a.zarr", output="w.zarr", **how)
+    assert whole.any(axis=-1).mean() > 0.9
+    np.testing.assert_allclose(zarr.open("w.zarr")["0"][...], np.moveaxis(whole, -1, 0), atol=1e-3)
