@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from parareg.workflows.compose import compose
     from parareg.workflows.export import export
     from parareg.workflows.info import info
+    from parareg.workflows.measure import measure
     from parareg.workflows.pair import register
     from parareg.workflows.review import review
     from parareg.workflows.series.running import series
@@ -32,6 +33,7 @@ __all__ = [
     "export",
     "info",
     "load",
+    "measure",
     "register",
     "review",
     "series",
@@ -48,6 +50,7 @@ _MODULES = {
     "export": "workflows.export",
     "info": "workflows.info",
     "load": "results.result",
+    "measure": "workflows.measure",
     "register": "workflows.pair",
     "review": "workflows.review",
     "series": "workflows.series.running",

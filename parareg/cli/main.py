@@ -29,6 +29,7 @@ COMMANDS = {
     "register": "find the map that warps one image onto another",
     "apply": "warp images, labels or points through a result",
     "evaluate": "measure how well labels or landmarks meet, and the map's regularity",
+    "measure": "measure the volumes of regions, for one result or a cohort",
     "compose": "chain results and transforms into one result",
     "export": "write a map as the files of ANTs, ITK, FSL, FreeSurfer or fMRIPrep",
     "info": "show how an image will be read, or sum up a result",

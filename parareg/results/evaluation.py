@@ -73,8 +73,8 @@ def evaluate(
     mapping = pair_map.mapping()
     if labels[0] is not None and labels[1] is not None:
         wanted = None if only is None else Selection.of(only)
-        fixed = _read(labels[0], "fixed labels", pair_map.fixed, wanted, pair_map.comm)
-        moving = _read(labels[1], "moving labels", pair_map.moving, wanted, pair_map.comm)
+        fixed = read_labels(labels[0], "fixed labels", pair_map.fixed, wanted, pair_map.comm)
+        moving = read_labels(labels[1], "moving labels", pair_map.moving, wanted, pair_map.comm)
         scores |= (_as_in_paper if protocol == "paper" else _by_nearest)(fixed, moving, mapping)
     measured = regularity(mapping, pair_map.placed("foreground").field)
     return {
@@ -128,9 +128,10 @@ def _as_in_paper(fixed: Placed, moving: Placed, mapping: Mapping) -> dict[str, A
     return {"union": union, "mean_label_dice": None, "labels": {}}
 
 
-def _read(
+def read_labels(
     given: ImageLike, role: str, grid: Geometry, wanted: Selection | None, comm: Comm
 ) -> Placed:
+    """A label map with only the `wanted` labels, where it lies beside a registered `grid`."""
     image = open_image(given, comm, labels=True, role=role)
     if names := image.source.legend.channels:
         raise InputError(

@@ -46,7 +46,7 @@ def review(
     def checked() -> list[Listed]:
         own = [path] * (overwrite or is_review(path))
         refuse_replacing([path], given, own, "choose another name with -o, or add --overwrite")
-        return [run for name in dict.fromkeys(map(os.fspath, given)) for run in _runs_in(name)]
+        return [run for name in dict.fromkeys(map(os.fspath, given)) for run in runs_in(name)]
 
     with ending_all_ranks(comm):
         runs = on_root(comm, checked)
@@ -55,7 +55,8 @@ def review(
     return path
 
 
-def _runs_in(name: str) -> list[Listed]:
+def runs_in(name: str) -> list[Listed]:
+    """The runs in the folder of a result or of a batch. Not collective."""
     folder, prefix = Path(name), f"{name.rstrip('/')}/"
     if (folder / RESULT).exists() or (folder / CHECKPOINT).exists():
         return [listed_run(name, folder)]
