@@ -30,6 +30,8 @@ def runnable(page):
 def test_a_pages_commands_run(comm, folder, page):
     fixed, moving = save_pair(2)
     save("mask.nii.gz", np.uint8(small_pair(2)[0] < 0.9))
+    for name, values in (("dti_V1", [0.6, 0.8, 0]), ("dti_tensor", [3, 1, 0, 2, 0, 1])):
+        save(f"{name}.nii.gz", np.tile(np.float32(values), (*small_pair(2)[1].shape, 1, 1)))
     Path("points.csv").write_text("name,x,y\ncentre,20,22\n")
     write_affine(folder / "affine.mat", np.eye(3), comm)
     if "-o out\n" not in page.read_text("utf-8"):  # the page starts from a result
