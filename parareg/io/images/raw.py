@@ -10,11 +10,13 @@ import numpy as np
 from isal import igzip
 
 from parareg.io.geometry import Geometry
+from parareg.io.images.bookmarks import unpack_into
 from parareg.io.source import Legend, Source, check_holds, colour_names
 from parareg.spectral.field import Box
 from parareg.spectral.ranks import Array
 
 _CHUNK_BYTES = 1 << 22
+_FEW_FRAMES = 8  # For no more than these, unpacking from the start is as quick as a bookmark.
 
 
 def raw_source(
@@ -35,12 +37,17 @@ def raw_source(
     def blocks(box: Box, wanted: Sequence[int]) -> Iterator[Array]:
         planes = box[-1].stop - box[-1].start
         with unpacking(path) as stream:
+            skips = isinstance(stream, igzip.IGzipFile) and frames > max(len(wanted), _FEW_FRAMES)
             for frame in wanted:
-                stream.seek(offset + (frame * depth + box[-1].start) * plane)
+                first = offset + (frame * depth + box[-1].start) * plane
                 raw = np.empty(planes * plane, np.uint8)
-                for start in range(0, raw.size, _CHUNK_BYTES):
-                    part = raw[start : start + _CHUNK_BYTES]
-                    part[:] = np.frombuffer(stream.read(part.size), np.uint8)
+                if skips and frame < frames - 1:
+                    unpack_into(raw, path, first, end)
+                else:
+                    stream.seek(first)
+                    for start in range(0, raw.size, _CHUNK_BYTES):
+                        part = raw[start : start + _CHUNK_BYTES]
+                        part[:] = np.frombuffer(stream.read(part.size), np.uint8)
                 if frame == frames - 1 and box[-1].stop == depth:
                     while stream.read(_CHUNK_BYTES):  # gzip's checksum comes at the end
                         pass
