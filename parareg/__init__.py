@@ -9,6 +9,7 @@ from parareg.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from parareg.results.result import Result, load
+    from parareg.results.series_map import load_series
     from parareg.settings.options import Options
     from parareg.workflows.compose import compose
     from parareg.workflows.export import export
@@ -33,6 +34,7 @@ __all__ = [
     "export",
     "info",
     "load",
+    "load_series",
     "measure",
     "register",
     "review",
@@ -50,6 +52,7 @@ _MODULES = {
     "export": "workflows.export",
     "info": "workflows.info",
     "load": "results.result",
+    "load_series": "results.series_map",
     "measure": "workflows.measure",
     "register": "workflows.pair",
     "review": "workflows.review",

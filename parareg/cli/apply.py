@@ -19,6 +19,7 @@ from parareg.io.points import holds_points
 from parareg.results.folder import guard_output
 from parareg.results.points import warp_point_file
 from parareg.results.result import Result, load
+from parareg.results.series_map import SeriesMap, is_series, load_series
 from parareg.results.warping import warn
 from parareg.spectral.ranks import Comm, on_root
 
@@ -40,7 +41,7 @@ _IMAGE_OPTIONS = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     add = parser.add_argument
-    add("folder", metavar="DIR", help="the folder that register wrote")
+    add("folder", metavar="DIR", help="the folder that register, compose or series wrote")
     add("input", metavar="INPUT", help="an image on any grid, or points or a surface")
     add("-o", "--output", metavar="OUTPUT", required=True, help="the file to write")
     add("--labels", action="store_true", default=None, help="keep the values exact")
@@ -68,13 +69,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, comm: Comm) -> int:
     """Warp the input, and return the exit code."""
-    result = load(args.folder, comm=comm)
+    result: Result | SeriesMap
+    result = (load_series if is_series(args.folder, comm) else load)(args.folder, comm=comm)
     given = {
         name: getattr(args, name) for name in _IMAGE_OPTIONS if getattr(args, name) is not None
     }
     if on_root(comm, lambda: holds_points(args.input)):
         if given:
             raise InputError(f"--{min(given)} is for images, but {args.input} holds points")
+        if isinstance(result, SeriesMap):
+            raise InputError(f"{args.input} has no frames; give one frame's numbered folder")
         _warp_points(result, args)
     elif args.ras or args.calibrated:
         flag = "--ras" if args.ras else "--calibrated"

@@ -1,7 +1,8 @@
 """Chain results and transforms into one result, so that an image is resampled once.
 
 A step is a result's folder, an ITK transform, a displacement field or a plain matrix. Each step's
-moving space is the next one's fixed space.
+moving space is the next one's fixed space. The folder of a series is a step too, and the chain
+then has a map for each frame.
 """
 
 import argparse
@@ -16,6 +17,7 @@ examples:
   parareg compose atlas_to_t1 t1_to_t2 -o atlas_to_t2
   parareg compose out 1Warp.nii.gz 0GenericAffine.mat --moving subject.nii.gz -o both
   parareg compose atlas_to_a atlas_to_b --invert 1 -o a_to_b
+  parareg compose template_to_t1 t1_to_bold motion -o template_to_frames
 
 exit codes:
   0 done; 2 bad input; 3 written, but the map folds; 1 any other failure
@@ -45,7 +47,10 @@ def run(args: argparse.Namespace, comm: Comm) -> int:
     keywords = {name: value for name, value in vars(args).items() if name != "command"}
     summary = compose(*keywords.pop("steps"), comm=comm, **keywords).summary
     if comm.rank == 0:
-        show("The Jacobian spans {min:.3g} to {max:.3g}.".format(**summary["jacobian"]))
+        if "frames" in summary:
+            show(f"Composed a map for each of {summary['frames']} frames.")
+        else:
+            show("The Jacobian spans {min:.3g} to {max:.3g}.".format(**summary["jacobian"]))
         show(f"Wrote {args.output}")
         if summary["shortfall"]:
             say("error", summary["shortfall"])

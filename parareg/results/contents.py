@@ -18,8 +18,9 @@ JACOBIAN, LINEAR = "jacobian.nii.gz", "linear_transform.mat"
 MAPS = (DISPLACEMENT, INVERSE, JACOBIAN, LINEAR)
 LOGARITHMS = tuple(f"{name}.nii.gz" for name in LOG_JACOBIANS)
 WARPED = ("warped.nii.gz", "warped.png", "warped.tif", "warped.tiff", "warped.ome.zarr")
+FRAME_MAPS = "frame_maps"  # It stands for result.h5 where a series is among the composed steps.
 _FILES = {"warped": WARPED} | {f.partition(".")[0]: (f,) for f in (*MAPS, *LOGARITHMS, REPORT)}
-_ALL = (SUMMARY, RESULT, CHECKPOINT, *MAPS, *LOGARITHMS, *WARPED, REPORT)
+_ALL = (SUMMARY, RESULT, CHECKPOINT, *MAPS, *LOGARITHMS, *WARPED, REPORT, FRAME_MAPS)
 
 
 def wanted_outputs(options: Mapping[str, Any]) -> list[str]:

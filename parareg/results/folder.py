@@ -26,6 +26,7 @@ from parareg.io.atomic import (
 from parareg.io.images import split_dataset
 from parareg.results.contents import CHECKPOINT, RESULT, SUMMARY, is_replaceable, own_files
 from parareg.results.guard import output_path, refuse_replacing
+from parareg.results.series_folder import holds_series
 from parareg.settings.rules import checked_flag
 from parareg.spectral.ranks import Comm, on_root
 
@@ -158,6 +159,11 @@ def locate_result(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
     given = Path(name).absolute()
     if given.is_file():
         return given, None
+    if holds_series(given):
+        raise InputError(
+            f"{name} holds a map for each frame, which only apply, compose and load_series take; "
+            "give one frame's result, which the series has in a numbered folder"
+        )
     unfinished = any((given / each).exists() for each in (CHECKPOINT, f"{_STAGING}/{SUMMARY}"))
     if not (given / RESULT).exists():
         remedy = (

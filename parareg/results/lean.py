@@ -1,7 +1,8 @@
 """What a lean result keeps, and how its other fields are made from that. All collective.
 
 The stages' velocities are much smaller than the fields, and give them back to within rounding. A
-map with other parts, such as an initial deformation, keeps its displacement instead.
+map with other parts, such as an initial deformation, keeps its displacement instead. One that is
+all linear stage keeps neither.
 """
 
 from collections.abc import Mapping as Dictionary
@@ -21,6 +22,7 @@ from parareg.prepare.domain import Domain
 from parareg.results.fields import FOREGROUND_BITS, packed
 from parareg.results.pair_map import PairMap
 from parareg.solve.deformation import Deformation, Velocity
+from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import anywhere
 
 OF_THE_STAGES = ("displacement", "inverse_displacement", "velocity", "deformation_gradient")
@@ -33,14 +35,36 @@ def lean_fields(
     """The fields of result.h5 under `--outputs`. The stages must prove that they give the map."""
     kept = {FOREGROUND_BITS: packed(pair_map.placed("foreground"))}
     displacement = pair_map.placed("displacement")
-    if stages and "domain" in summary and not summary.get("started_from_field"):
-        again = from_stages("displacement", pair_map, stages, summary).field
+
+    def is_given_by(again: Field) -> bool:
         gap = np.abs(again.values - displacement.field.redistribute(again.layout).values)
-        if not anywhere(
-            pair_map.comm, gap.max(initial=0) > _ROUNDING * min(pair_map.fixed.spacing)
-        ):
-            return kept | {name: pair_map.placed(name) for name in stages}
+        most = _ROUNDING * min(pair_map.fixed.spacing)
+        return not anywhere(pair_map.comm, gap.max(initial=0) > most)
+
+    was_deformed = summary.get("stop_reason", "linear_only") != "linear_only"
+    if not was_deformed and is_given_by(from_matrix("displacement", pair_map, summary).field):
+        return kept
+    if (
+        stages
+        and "domain" in summary
+        and not summary.get("started_from_field")
+        and is_given_by(from_stages("displacement", pair_map, stages, summary).field)
+    ):
+        return kept | {name: pair_map.placed(name) for name in stages}
     return kept | {"displacement": displacement}
+
+
+def from_matrix(name: str, pair_map: PairMap, summary: Dictionary[str, Any]) -> Placed:
+    """One of the fields `OF_THE_STAGES`, for a map that is all linear stage."""
+    comm, linear, grid = pair_map.comm, pair_map.linear, pair_map.fixed
+    if name == "inverse_displacement":
+        linear, grid = inv(linear), pair_map.moving
+    if name.endswith("displacement"):
+        return Placed(followed_by(unmoved(comm, grid), [Link.of(linear)])[0].displacement, grid)
+    grid = Domain.from_json(summary["domain"], grid).geometry(tuple(summary["solve_shape"]))
+    layout = Layout.balanced(comm, grid.shape)
+    at_rest = np.zeros(grid.ndim, "f") if name == "velocity" else np.eye(grid.ndim, dtype="f")
+    return Placed(Field(layout, np.multiply.outer(at_rest, np.ones(layout.local_shape, "f"))), grid)
 
 
 def from_stages(

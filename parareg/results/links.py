@@ -38,6 +38,7 @@ class Step:
     def of_result(cls, name: str, result: Result) -> "Step":
         """Its fields are read when they are needed."""
         link = Link.known(result.linear, result.mapping, lambda: result.mapping(inverse=True))
+        link = Link.of(result.linear) if result.holds_only_a_matrix else link
         keys = ("fingerprints", "objective_rel", "jacobian")
         mark = _digest([result.summary[key] for key in keys])
         images = tuple(map(result.summary["fingerprints"].get, ("fixed image", "moving image")))

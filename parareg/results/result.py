@@ -15,20 +15,21 @@ from parareg.errors import InputError
 from parareg.io.atomic import write_bytes
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile
-from parareg.io.images import Image, ImageLike
+from parareg.io.images import Image, ImageLike, open_image
 from parareg.io.placed import Placed
-from parareg.prepare.pair import Pair
+from parareg.prepare.pair import Pair, as_registered
 from parareg.results import contents as names
 from parareg.results.exports import as_image, write_exports
 from parareg.results.fields import FIELDS, STAGES, WEIGHT, StoredFields
 from parareg.results.folder import Folder, claimed, guard_output, locate_result
 from parareg.results.guard import summary_inputs
-from parareg.results.lean import OF_THE_STAGES, from_stages, inverse_of, lean_fields
+from parareg.results.lean import OF_THE_STAGES, from_matrix, from_stages, inverse_of, lean_fields
 from parareg.results.meaning import Meaning
 from parareg.results.notebook import as_html, one_line
-from parareg.results.pair_map import PairMap
+from parareg.results.pair_map import HoldsMap, PairMap
 from parareg.results.pixels import as_exported
 from parareg.results.reporting import check_report_path, draw_report, reopened
+from parareg.results.series_folder import corrected_frame
 from parareg.results.store import require_format, write_store
 from parareg.results.warping import warn, warp_image, warped_image
 from parareg.settings.rules import LOG_JACOBIANS, checked_flag
@@ -147,6 +148,11 @@ class Result:
             return stored[name] if isinstance(stored, dict) else stored.read(name, self.comm)
         if name in OF_THE_STAGES and (stages := self._stage_names()):
             return from_stages(name, self.pair_map, stages, self.summary)
+        can_be_made = name.endswith("displacement") or "domain" in self.summary
+        if name in OF_THE_STAGES and can_be_made and self.holds_only_a_matrix:
+            return from_matrix(name, self.pair_map, self.summary)
+        if name == "warped" and (frame := self._corrected_frame()):
+            return Placed(frame.read(), self.fixed)
         if name == "inverse_displacement":
             return inverse_of(self.mapping(), self.moving)
         if name == "jacobian":
@@ -187,6 +193,11 @@ class Result:
         return PairMap(self.comm, self.fixed, self.moving, self.linear, self.placed)
 
     @property
+    def holds_only_a_matrix(self) -> bool:
+        """Whether it is lean, and `linear` is its whole map."""
+        return not any(n == "displacement" or n.startswith(STAGES) for n in self._field_names())
+
+    @property
     def filename(self) -> Path | None:
         """The result.h5 that a loaded result reads its fields from."""
         return self._fields.path if isinstance(self._fields, StoredFields) else None
@@ -198,7 +209,7 @@ class Result:
         return [*filter(None, summary_inputs(self.summary)), *stored]
 
     def warp(
-        self,
+        self: HoldsMap,
         image: ImageLike,
         *,
         labels: bool = False,
@@ -322,6 +333,15 @@ class Result:
 
     def write(self, folder: Folder, clock: Clock | None = None) -> None:
         """Replace the result in a folder that is held. The summary gets `clock`'s final times."""
+        with folder.staging() as staged:
+            self.write_store(staged.path / names.RESULT)
+            self._export(staged.path, names.wanted_outputs(self.summary["options"]))
+            if clock:
+                self.summary |= clock.usage(self.comm, self.summary["seconds"]["solve"])
+            folder.publish(self.summary)
+
+    def write_store(self, path: Path) -> None:
+        """Write result.h5 alone, within a folder that is being staged."""
         options = self.summary["options"]
         self.summary.pop("files", None)
         grids = {"fixed": self.fixed.to_json(), "moving": self.moving.to_json()}
@@ -331,12 +351,7 @@ class Result:
             fields = {name: self.placed(name) for name in self._field_names()}
         else:
             fields = lean_fields(self.pair_map, self._stage_names(), self.summary)
-        with folder.staging() as staged:
-            write_store(staged.path / names.RESULT, fields, self.linear, texts, self.comm)
-            self._export(staged.path, names.wanted_outputs(options))
-            if clock:
-                self.summary |= clock.usage(self.comm, self.summary["seconds"]["solve"])
-            folder.publish(self.summary)
+        write_store(path, fields, self.linear, texts, self.comm)
 
     def write_missing(self, folder: Folder, wanted: Iterable[str]) -> None:
         """Add to this result's own folder those of some outputs that it lacks."""
@@ -351,7 +366,8 @@ class Result:
 
     def _export(self, folder: Path, outputs: list[str]) -> None:
         if "composed_of" in self.summary:  # It has no run to report on, and perhaps no image.
-            lacking = {"report", "warped"} - {*self._field_names()}
+            has_image = "warped" in self._field_names() or self._corrected_frame()
+            lacking = {"report"} if has_image else {"report", "warped"}
             outputs = [name for name in outputs if name not in lacking]
         write_exports(self.pair_map, folder, outputs)
         if "report" in outputs:
@@ -380,6 +396,20 @@ class Result:
             return self.pair.fixed if side == "fixed" else self.pair.moving
         given = self.given.get(side) if given is None else given
         return reopened(self.pair_map, self.summary, side, given)
+
+    def _corrected_frame(self) -> Image | None:
+        """The warped image of a series' frame, which may have no file of its own to warp."""
+        file, is_at_hand = self.filename, self.pair or "moving" in self.given
+        if not file or (is_at_hand and "composed_of" not in self.summary):
+            return None
+        if not (found := on_root(self.comm, lambda: corrected_frame(file))):
+            return None
+        frame = open_image(found[0], self.comm, series=True, ndim=self.fixed.ndim).frame(found[1])
+        channel = self.summary["options"].get("channel")
+        if frame.source.legend.channels and channel is None:
+            return None
+        frame = as_registered(frame, "moving", self.fixed, channel)
+        return frame if frame.geometry.shape == self.fixed.shape else None
 
     def _portable(self) -> Any:
         if isinstance(self._fields, StoredFields):

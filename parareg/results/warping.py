@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from math import isfinite, prod
 from typing import Any
@@ -34,7 +34,7 @@ from parareg.results.pieces import PiecewiseWarp, rounded
 from parareg.results.resampling import Conserved, Treatment, resample
 from parareg.results.resemblance import count_of_labels, middle_of, oriented_look
 from parareg.settings.tuning import images as tuning
-from parareg.spectral.field import Field, Layout
+from parareg.spectral.field import Box, Field, Layout
 from parareg.spectral.ranks import Array, Comm, anywhere
 
 
@@ -62,6 +62,10 @@ def warp_image(
     legend = replace(image.source.legend, labels=labels)
     if oriented := OrientedWarp.of(image, meaning, (source, target), output):
         image, legend = oriented.image, oriented.legend
+    if pair_map.per_frame:
+        if oriented:
+            raise InputError(f"{image.name} has no frames; give one frame's numbered folder")
+        image = _with_frames(image, pair_map.per_frame.frames, inverse=inverse)
     count, seconds = image.source.frames, image.source.frame_seconds
     if not (keeps_channels(given) if output is None else holds_samples(output, legend)):
         # Colours have a grey, but no stain may be lost.
@@ -89,11 +93,11 @@ def warp_image(
             warn(comm, doubt)
         if callback:
             callback(line)
-    elif not labels:
+    elif not (labels or pair_map.per_frame):
         _warn_of_components(image)
     outside = 0 if (labels or treatment) and fill is None else fill
     is_exact = kind in ("nearest", "smooth")
-    mapping = pair_map.mapping(inverse=inverse)
+    mappings = pair_map.mappings(target, inverse=inverse)
 
     def result_type(stored: np.dtype[Any]) -> np.dtype[Any]:
         keeps = (keeps_type or is_exact) and not treatment
@@ -109,7 +113,7 @@ def warp_image(
                 frame = Field(frame.layout, frame.values.astype(dtype, copy=False))
             elif index == 0:
                 _warn_of_labels(image, frame, meaning)
-            moved = warp_field(mapping, frame, source, target, kind, outside, treatment)
+            moved = warp_field(next(mappings), frame, source, target, kind, outside, treatment)
             yield as_picture(moved, dtype)
 
     if output is None:
@@ -120,9 +124,13 @@ def warp_image(
     if in_pieces:
         if not is_exact:
             _warn_of_labels(image, middle_of(image, 1), meaning)
-        piecewise = PiecewiseWarp(mapping, image.on(source), target, kind, outside, treatment)
+        how = image.on(source), target, kind, outside, treatment
+        piecewise = PiecewiseWarp(next(mappings), *how)
         dtype = result_type(piecewise.stored_type())
-        frames = (piecewise.pieces(frame, dtype) for frame in range(count))
+        frames = (
+            (PiecewiseWarp(next(mappings), *how) if k else piecewise).pieces(k, dtype)
+            for k in range(count)
+        )
         write_pieces(output, comm, frames, count, target, dtype, legend, seconds)
     else:
         write_series(output, warped(), count, target, seconds, legend)
@@ -153,6 +161,25 @@ def _warn_of_components(image: Image) -> None:
             f"{image.name} looks like {flag[2:]}, but its values are not turned with the anatomy; "
             f"for that, add {flag} and --convention",
         )
+
+
+def _with_frames(image: Image, count: int, *, inverse: bool) -> Image:
+    """An image with a frame for each of a series' maps. A single one goes back to every frame."""
+    source = image.source
+    if source.frames == count:
+        return image
+    if source.frames > 1 or not inverse:
+        raise InputError(
+            f"the series has {count} frames but {image.name} has {source.frames}; give as many "
+            "on its time axis, or for one frame give that frame's numbered folder"
+        )
+    channels = len(source.legend.channels) or 1
+
+    def blocks(box: Box, volumes: Sequence[int]) -> Iterator[Array]:
+        for volume in volumes:
+            yield from source.blocks(box, [volume % channels])
+
+    return replace(image, source=replace(source, blocks=blocks, frames=count))
 
 
 def _grids(

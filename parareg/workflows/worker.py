@@ -11,6 +11,7 @@ from typing import Any
 
 from parareg.errors import PararegError, PararegWarning
 from parareg.results.result import Result, load
+from parareg.results.series_map import SeriesMap, load_series
 from parareg.spectral import launching
 from parareg.spectral.ranks import SELF, WORLD, ending_all_ranks, mpi_library
 from parareg.workflows.batch.solving import Registered
@@ -57,12 +58,14 @@ def _spread(value: Any) -> Any:
     """A result came whole to every rank, which must now share it."""
     if type(value) in (list, tuple):
         return type(value)(map(_spread, value))
-    return value.held_by(WORLD) if isinstance(value, Result) else value
+    return value.held_by(WORLD) if isinstance(value, Result | SeriesMap) else value
 
 
 def _for_one_process(value: Any, output: Any) -> Any:
     if isinstance(value, Result):
         return value.held_by(SELF) if output is None else load(output, comm=SELF)
+    if isinstance(value, SeriesMap):
+        return value.held_by(SELF) if output is None else load_series(output, comm=SELF)
     return replace(value, comm=SELF) if isinstance(value, Registered) else value
 
 
