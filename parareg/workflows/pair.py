@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from parareg.errors import InputError
 from parareg.io.images import ImageLike
@@ -40,6 +40,8 @@ from parareg.version import __version__
 from parareg.workflows.entry import entry_point
 from parareg.workflows.start import Earlier, Initialisation
 from parareg.workflows.watch import Keeper, Watch, observer
+
+Refinement: TypeAlias = Callable[[Aligned], Aligned]  # a caller's own end to the linear stage
 
 
 @entry_point
@@ -108,6 +110,7 @@ def register_pair(
     run: Run,
     read: Callable[[Pair, Request, Notes], Prepared] = prepare,
     initialisation: Initialisation | None = None,
+    refine: Refinement | None = None,
 ) -> Result:
     """The steps of a run. A caller that has prepared an image already passes its own `read`."""
     with nullcontext() if run.output is None else claimed(run.output, sources.comm) as folder:
@@ -139,6 +142,7 @@ def register_pair(
             seen = initial.warped(prepared) if initial else prepared
             guides = initial.warped_landmarks(landmarks) if initial else landmarks
             aligned = align(seen, initialisation.linear, request, guides)
+            aligned = refine(aligned) if refine else aligned
             if stopped:
                 aligned = replace(aligned, linear=stopped.linear)
                 start = replace(start, saved=stopped.saved)

@@ -91,6 +91,7 @@ def test_a_file_that_no_run_wrote_is_kept_under_a_results_name(name, mode):
     ("words", "name"),
     [
         ("series", "warped.nii.gz"),
+        ("series", "warped_mean.nii.gz"),
         ("series", "0001/summary.json"),
         ("template", "subjects.csv"),
         ("template", "template.json"),

@@ -16,6 +16,10 @@ START_COARSENING, FRAME_BLUR, ROUND_BLUR = 2, 2.0, 1.0
 SERIES_STIFFNESS = 20.0
 LOST_MATCH = 0.7  # of the neighbour's: below it, the frame is also tried from rest
 PICTURED_FRAMES = 150
+# The last fit of a rigid series, in cells: a sharper image is aliased, and its shifts are biased.
+MOTION_BLUR, MOTION_TOLERANCE = 1.0, 1e-3
+OTHER_CONTRAST = 0.1  # Where that fit leaves more of the local variance, the edges do as well.
+WEAKEST_MOTION = 1e-3  # of the greatest curvature: the images do not determine a flatter motion
 
 ROUNDS = 3
 COARSEST_ROUND = 0.45  # the first round's resolution, as a share of the last one's

@@ -1,4 +1,4 @@
-"""A series or a template: its folder, and jobs whose results outlive a stop. All collective."""
+"""A series, a template or a segmentation: its folder, and jobs that outlive a stop. Collective."""
 
 import json
 import shutil
@@ -108,7 +108,7 @@ class Pace:
 
 
 class Batch:
-    """One run of `series` or `template` in a folder that it holds."""
+    """One run of `series`, `template` or `segment` in a folder that it holds."""
 
     def __init__(
         self, folder: Folder, manifest: Manifest, request: Request, call: Call, runner: Runner
@@ -148,6 +148,14 @@ class Batch:
                     raise StoppedError(
                         f"stopped on request; --resume goes on from what {folder.path} holds"
                     ) from None
+
+    def keep_only_matrices(self) -> None:
+        """Write lean results from the first, and no fields beside them unless --outputs asks."""
+        if self._chosen is None:
+            self._chosen = tuple(n for n in self.outputs if n in ("linear_transform", "report"))
+        self.outputs = [name for name in self.outputs if name in self._chosen]
+        lean = {"outputs": self._chosen, "no_export": False}
+        self.request = replace(self.request, given=self.request.given | lean)
 
     def warn(self, *messages: str) -> None:
         """Issue each warning once, and not without end."""

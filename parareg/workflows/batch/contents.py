@@ -19,7 +19,7 @@ WORK, ROUNDS = ".work", "rounds"
 TABLES = {"series": "series.csv", "template": "subjects.csv"}
 PICTURES = {"series": "series.png", "template": "rounds.png"}
 _ENDING = r"(_also[0-9]+)?\.(nii\.gz|png|tif|ome\.zarr)"
-_IMAGES = {"series": f"warped{_ENDING}", "template": f"template{_ENDING}"}
+_IMAGES = {"series": f"warped(_mean)?{_ENDING}", "template": f"template{_ENDING}"}
 _MEMBER = re.compile(r"[0-9]{4,}")
 
 

@@ -14,7 +14,7 @@ from parareg.settings.request import Request
 from parareg.spectral.ranks import Comm, in_groups
 from parareg.workflows.batch.group_size import Demand
 from parareg.workflows.batch.groups import Group, Outcome, Split, Tally, share_out
-from parareg.workflows.pair import Run, register_pair
+from parareg.workflows.pair import Refinement, Run, register_pair
 from parareg.workflows.start import Initialisation
 
 Job = TypeVar("Job")
@@ -75,10 +75,11 @@ class Runner:
         run: Run,
         shared_as: Hashable | None,
         initialisation: Initialisation | None = None,
+        refine: Refinement | None = None,
     ) -> Result:
         """Register one job's pair on its group. `shared_as` is as for `prepare`."""
         return register_pair(
-            sources, request, run, partial(self.prepare, shared_as), initialisation
+            sources, request, run, partial(self.prepare, shared_as), initialisation, refine
         )
 
     def prepare(

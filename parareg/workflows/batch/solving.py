@@ -22,14 +22,14 @@ from parareg.workflows.batch.contents import member_folder
 from parareg.workflows.batch.groups import Group
 from parareg.workflows.batch.members import Member
 from parareg.workflows.batch.table import Row
-from parareg.workflows.pair import Run
+from parareg.workflows.pair import Refinement, Run
 from parareg.workflows.start import Initialisation
 from parareg.workflows.watch import Watch
 
 
 @dataclass(frozen=True)
 class Registered:
-    """What a series and a template have in common when they are done."""
+    """What a series, a template and a segmentation have in common when they are done."""
 
     folder: Path
     rows: list[Row]
@@ -53,13 +53,14 @@ def registered(
     initialisation: Initialisation | None,
     folder: Path,
     group: Group,
+    refine: Refinement | None = None,
 ) -> Result:
     """Register the fixed and the moving image, from the folder's checkpoint if it has one."""
     run = Run(Notes(group.comm, quiet=True), Watch(stop=group.stop), folder, True, True)
     fixed, moving = images
     request = moving.request_onto(fixed, changed(request, no_report=True), group.comm)
-    sources = moving.onto(fixed, group.comm)
-    return batch.runner.register(sources, request, run, (fixed.role, fixed.name), initialisation)
+    sources, shared_as = moving.onto(fixed, group.comm), (fixed.role, fixed.name)
+    return batch.runner.register(sources, request, run, shared_as, initialisation, refine)
 
 
 def job_result_of(result: Result) -> JobResult:

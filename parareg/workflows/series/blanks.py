@@ -18,7 +18,7 @@ def fill_blanks(frames: Frames, batch: Batch) -> dict[int, JobResult]:
         theirs = load(member_folder(batch.folder.path, inward), comm=comm)
         result = compose(theirs, moving=frames.members[index].open(comm), comm=comm, quiet=True)
         result.summary["composed_of"][0]["step"] = f"{inward:04}"
-        result.summary["options"]["no_export"] = batch.request["no_export"]
+        result.summary["options"] |= {key: batch.request[key] for key in ("no_export", "outputs")}
         result.summary |= {
             "match": dict.fromkeys(("before", "linear", "after"), 0.0),
             "doubts": [f"It is blank, so it was not registered, and has frame {inward}'s map."],

@@ -1,8 +1,9 @@
-"""The motion-corrected frames as one file, and the planes of its picture. All collective."""
+"""The motion-corrected frames as one file, their mean, and their picture. All collective."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil
+from typing import Any
 
 import numpy as np
 from numpy.linalg import inv
@@ -17,9 +18,10 @@ from parareg.io.images.parts import is_averaged
 from parareg.io.images.placing import over
 from parareg.io.source import Legend
 from parareg.results.result import load
+from parareg.results.series_folder import MEAN
 from parareg.results.warping import as_picture, warp_field
 from parareg.settings.tuning import batches as tuning
-from parareg.spectral.field import Field
+from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array, on_root
 from parareg.spectral.sampler import Sampler
 from parareg.workflows.batch.command import Batch
@@ -28,14 +30,14 @@ from parareg.workflows.batch.table import Row
 from parareg.workflows.series.frames import Frames
 
 
-def write_corrected(frames: Frames, rows: list[Row], batch: Batch) -> str:
-    """Resample each frame once, and return the name of the file. One frame is held at a time."""
+def write_corrected(frames: Frames, rows: list[Row], batch: Batch, *, with_mean: bool) -> list[str]:
+    """Resample each frame once, and return the names of the files. One is held at a time."""
     comm, folder, count = batch.comm, batch.folder.path, len(frames.members)
     anchor = load(member_folder(folder, frames.anchor), comm=comm)
     grid, plane = anchor.fixed.finest, planes(anchor.fixed, anchor.placed("foreground").field)[0]
     suffix, legend = _format(grid, frames)
     stride, cuts = ceil(count / tuning.PICTURED_FRAMES), list[tuple[Array, Array]]()
-    draws = not batch.request["no_report"]
+    draws, mean = not batch.request["no_report"], _Mean()
 
     def warped() -> Iterator[Field]:
         for index, (image, raw) in enumerate(_read(frames, batch, colour=bool(legend.names))):
@@ -44,10 +46,16 @@ def write_corrected(frames: Frames, rows: list[Row], batch: Batch) -> str:
             moved = warp_field(result.mapping(), raw, source, grid)
             if draws and index % stride == 0:
                 cuts.append((_cut(plane, raw, source), _cut(plane, moved, grid)))
+            if with_mean and index not in frames.blank:
+                mean.add(moved)
             yield as_picture(moved, frames.stored_type)
 
     seconds = frames.whole.source.frame_seconds if frames.whole else None
-    write_series(folder / f"warped{suffix}", warped(), count, grid, seconds, legend)
+    names = [f"warped{suffix}", *[f"{MEAN}{suffix}"] * with_mean]
+    write_series(folder / names[0], warped(), count, grid, seconds, legend)
+    if with_mean:
+        still = as_picture(mean.field(), frames.stored_type)
+        write_series(folder / names[1], [still], 1, grid, None, legend)
 
     def picture() -> bytes:
         from parareg.workflows.series.picture import draw
@@ -58,7 +66,26 @@ def write_corrected(frames: Frames, rows: list[Row], batch: Batch) -> str:
 
     if draws:
         write_bytes(folder / PICTURES["series"], on_root(comm, picture), comm)
-    return f"warped{suffix}"
+    return names
+
+
+class _Mean:
+    """At each voxel, of the frames that have a value there. Nothing here communicates."""
+
+    def __init__(self) -> None:
+        self._layout: Layout | None = None
+        self._sum: Any = 0
+        self._count: Any = np.float32(0)
+
+    def add(self, frame: Field) -> None:
+        known = np.isfinite(frame.values)
+        self._layout, self._count = frame.layout, self._count + known
+        self._sum = self._sum + np.where(known, frame.values, 0)
+
+    def field(self) -> Field:
+        assert self._layout  # A series of blank frames alone has been refused.
+        with np.errstate(invalid="ignore"):
+            return Field(self._layout, self._sum / self._count)
 
 
 def _format(grid: Geometry, frames: Frames) -> tuple[str, Legend]:

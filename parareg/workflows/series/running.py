@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from parareg.io.images import ImageLike
+from parareg.results.guard import input_paths
 from parareg.settings.rules import checked_flag
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.ranks import Comm, agreed
@@ -19,7 +20,8 @@ from parareg.workflows.entry import entry_point
 from parareg.workflows.series.blanks import fill_blanks
 from parareg.workflows.series.corrected import write_corrected
 from parareg.workflows.series.frames import Frames, frame_number
-from parareg.workflows.series.walks import chained, direct
+from parareg.workflows.series.motion import PARAMETERS, motion_columns
+from parareg.workflows.series.walks import chained, direct, is_rigid
 
 _WEIGHTS = {"stiffness", "beta_v", "search_beta"}
 _A_FILE = "a file"  # its content is among the fingerprints
@@ -34,10 +36,16 @@ class Series(Registered):
         rows: Those of series.csv.
         warped: The file of all frames on the reference's grid.
         reference: The frame that the others were registered to, unless that was another image.
+        mean: The file of the corrected frames' mean, unless an earlier release finished the run.
     """
 
     warped: Path
     reference: int | None
+    mean: Path | None = None
+
+    def __fspath__(self) -> str:
+        """It stands for its folder, as a step of `compose` or for `load_series`."""
+        return os.fspath(self.folder)
 
 
 @entry_point
@@ -99,9 +107,14 @@ def series(
         inputs = [*given, reference, *companions.inputs]
         jobs = count - len(frames.blank)
         batch.begin(frames.fingerprints, inputs, count, Pace(jobs, jobs))
+        # A run that an earlier release began goes on with its fields, so that all frames are alike.
+        if is_rigid(batch.request) and batch.manifest.begun_by:
+            batch.keep_only_matrices()
         if outcome := (earlier := batch.finished(frames.members)):
+            if PARAMETERS[0] not in outcome["rows"][0]:  # An earlier release wrote the table.
+                outcome = batch.finish(**outcome | {"rows": _moved(outcome["rows"], frames, batch)})
             if batch.lacks_picture():
-                write_corrected(frames, outcome["rows"], batch)
+                write_corrected(frames, outcome["rows"], batch, with_mean=False)
         else:
             done = (chained if begun.get("chain") else direct)(frames, batch)
             done |= fill_blanks(frames, batch)
@@ -110,11 +123,18 @@ def series(
             if not begun.get("chain"):
                 doubted = set(troubled(job_results)) - frames.blank
                 draw_reports(batch, {i: (frames.reference, frames.members[i]) for i in doubted})
-            rows = _rows(frames, job_results)
-            outcome = batch.finish(rows, image=write_corrected(frames, rows, batch))
+            rows = _moved(_rows(frames, job_results), frames, batch)
+            paths = [str(path.absolute()) for path in input_paths(inputs)]
+            image, *also = write_corrected(frames, rows, batch, with_mean=True)
+            outcome = batch.finish(rows, image=image, also=also, inputs=paths)
         folder, anchor = batch.folder.path, frames.anchor if frames.has_own_reference else None
-        warped = folder / outcome["image"]
-        return Series(folder, outcome["rows"], batch.comm, warped, anchor, reused=bool(earlier))
+        mean = next((folder / name for name in outcome.get("also", ())), None)
+        rows, warped = outcome["rows"], folder / outcome["image"]
+        return Series(folder, rows, batch.comm, warped, anchor, mean, reused=bool(earlier))
+
+
+def _moved(rows: list[Row], frames: Frames, batch: Batch) -> list[Row]:
+    return [row | motion for row, motion in zip(rows, motion_columns(frames, batch), strict=True)]
 
 
 def _rows(frames: Frames, job_results: list[JobResult]) -> list[Row]:

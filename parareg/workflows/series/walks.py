@@ -20,7 +20,9 @@ from parareg.workflows.batch.groups import Group
 from parareg.workflows.batch.initialisation import initialised_from, shortened, smooth_part
 from parareg.workflows.batch.solving import changed, job_result_of, registered
 from parareg.workflows.compose import compose
+from parareg.workflows.pair import Refinement
 from parareg.workflows.series.frames import Frames
+from parareg.workflows.series.precise import made_precise
 from parareg.workflows.start import Initialisation
 
 
@@ -66,10 +68,10 @@ def chained(frames: Frames, batch: Batch) -> dict[int, JobResult]:
             frame = _Frame(frames, index, batch, group)
             return frame.solved(batch.request, None, frame.folder)
         pair, request = (members[frames.inward(index)], members[index]), batch.request
-        request = changed(request, no_export=True)
-        return job_result_of(
-            registered(batch, pair, request, None, member_folder(links, index), group)
-        )
+        is_lean = request["outputs"] is not None
+        request = changed(request, outputs=() if is_lean else None, no_export=not is_lean)
+        folder, refine = member_folder(links, index), _refinement(request)
+        return job_result_of(registered(batch, pair, request, None, folder, group, refine))
 
     def join(index: int, group: Group) -> JobResult:
         inward, comm = frames.inward(index), group.comm
@@ -85,7 +87,7 @@ def chained(frames: Frames, batch: Batch) -> dict[int, JobResult]:
         result.summary |= {"match": last.summary["match"], "doubts": doubts}
         result.summary["composed_of"][0]["step"] = steps[0].name
         result.summary["composed_of"][1]["step"] = f"frame {index} onto frame {inward}"
-        result.summary["options"]["no_export"] = batch.request["no_export"]
+        result.summary["options"] |= {key: batch.request[key] for key in ("no_export", "outputs")}
         result.summary["shortfall"] = result.summary["shortfall"] or linked[index]["shortfall"]
         with claimed(member_folder(batch.folder.path, index), comm) as folder:
             result.write(folder)
@@ -114,9 +116,12 @@ class _Frame:
     def solved(
         self, request: Request, initialisation: Initialisation | None, folder: Path
     ) -> JobResult:
-        pair = self.frames.reference, self.frames.members[self.index]
+        pair, refine = (
+            (self.frames.reference, self.frames.members[self.index]),
+            _refinement(request),
+        )
         return job_result_of(
-            registered(self.batch, pair, request, initialisation, folder, self.group)
+            registered(self.batch, pair, request, initialisation, folder, self.group, refine)
         )
 
     def after(self, neighbour: int, theirs: JobResult) -> JobResult:
@@ -141,6 +146,15 @@ class _Frame:
             return warm
         self.batch.move(other, self.folder, comm)
         return cold
+
+
+def is_rigid(request: Request) -> bool:
+    """Whether each frame's whole map is a rigid transform. Not collective."""
+    return bool(request["linear_only"] and request["align"] == "rigid")
+
+
+def _refinement(request: Request) -> Refinement | None:
+    return made_precise if is_rigid(request) else None
 
 
 def _is_sound(job: JobResult) -> bool:
