@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from parareg.workflows.measure import measure
     from parareg.workflows.pair import register
     from parareg.workflows.review import review
+    from parareg.workflows.segment.running import segment
     from parareg.workflows.series.running import series
     from parareg.workflows.sweep.collecting import collect
     from parareg.workflows.sweep.running import sweep
@@ -38,6 +39,7 @@ __all__ = [
     "measure",
     "register",
     "review",
+    "segment",
     "series",
     "sweep",
     "template",
@@ -56,6 +58,7 @@ _MODULES = {
     "measure": "workflows.measure",
     "register": "workflows.pair",
     "review": "workflows.review",
+    "segment": "workflows.segment.running",
     "series": "workflows.series.running",
     "sweep": "workflows.sweep.running",
     "template": "workflows.template.running",

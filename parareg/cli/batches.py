@@ -1,4 +1,4 @@
-"""What `series` and `template` share: arguments, progress and exit codes."""
+"""What `series`, `template` and `segment` share: arguments, progress and exit codes."""
 
 import argparse
 from typing import Any
@@ -19,14 +19,14 @@ exit codes:
 _MOST_DOUBTS = 10
 
 
-def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+def add_shared_arguments(parser: argparse.ArgumentParser, masked: str = "IMAGE") -> None:
     """Declare the groups' size, the masks, and the options of a registration."""
     parser.add_argument(
         "--ranks-per-pair", metavar="N",
         help="the size of the groups that take the images; by default chosen from size and memory",
     )  # fmt: skip
     parser.add_argument(
-        "--masks", metavar="FILE", nargs="+", help="a mask for each IMAGE, in the same order"
+        "--masks", metavar="FILE", nargs="+", help=f"a mask for each {masked}, in the same order"
     )
     further = "a further image for each IMAGE, in the same order; then any WEIGHT and METRIC"
     add_options(parser, hidden=OF_ONE_PAIR, also={"metavar": "FILE", "help": further})
@@ -56,5 +56,5 @@ def ended(done: Registered, noun: str, closing: str | None, comm: Comm) -> int:
             for row in found[:_MOST_DOUBTS]:
                 say(kind, f"{noun} {row[noun]} ({row['image']}): {row[key]}")
             if found[_MOST_DOUBTS:]:
-                say(kind, f"the table names {len(found) - _MOST_DOUBTS} more {noun}s")
+                say(kind, f"the table names {len(found) - _MOST_DOUBTS} more")
     return 3 if short else 0

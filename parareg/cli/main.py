@@ -37,6 +37,7 @@ COMMANDS = {
     "review": "write one web page on which to check many runs by eye",
     "series": "register every frame of a time series",
     "template": "build the mean shape and appearance of a cohort",
+    "segment": "label an image from several atlases",
     "sweep": "run a study over pairs and options",
     "collect": "gather a sweep's results in a table and a plot",
     "demo": "register a built-in pair",
@@ -44,7 +45,7 @@ COMMANDS = {
 }
 _ON_ONE_RANK = {"collect", "doctor"}  # These compute nothing, and take no --ranks.
 _TOLD_TAG = 16180
-_CHECKPOINTING = ("register", "series", "template", "sweep")
+_CHECKPOINTING = ("register", "series", "template", "segment", "sweep")
 _EXAMPLES = """\
 examples:
   parareg demo

@@ -20,7 +20,7 @@ examples:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     add = parser.add_argument
-    add("folders", metavar="DIR", nargs="+", help="a result, a sweep, a series or a template")
+    add("folders", metavar="DIR", nargs="+", help="a result, or the folder of many runs")
     add("-o", "--output", metavar="PAGE.html", required=True, help="the page to write")
     add("--overwrite", action="store_true", help="replace a file that is no review page")
 

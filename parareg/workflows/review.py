@@ -17,6 +17,8 @@ from parareg.workflows.entry import entry_point
 from parareg.workflows.sweep.reviewing import listed_runs
 from parareg.workflows.sweep.study import MANIFEST, Study
 
+_KINDS = "results, sweeps, series, templates or segmentations"
+
 
 @entry_point
 def review(
@@ -29,7 +31,7 @@ def review(
     """Write one HTML file that shows every run, the least confident first. Collective.
 
     Args:
-        *folders: Those of results, sweeps, series and templates; or one list of them.
+        *folders: Those of results, sweeps, series, templates and segmentations; or one list.
         output: The page, whose name ends in .html. It is also what is returned.
         overwrite: Replace a file that is no review page.
         ranks: Start so many ranks on this machine for the call; "auto" is one for each core.
@@ -41,7 +43,7 @@ def review(
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the review is a web page, so {path} must end in .html")
     if not given or not all(isinstance(each, str | os.PathLike) for each in given):
-        raise InputError("give the folders of results, sweeps, series or templates")
+        raise InputError(f"give the folders of {_KINDS}")
 
     def checked() -> list[Listed]:
         own = [path] * (overwrite or is_review(path))
@@ -63,7 +65,7 @@ def runs_in(name: str) -> list[Listed]:
     if (folder / MANIFEST).exists():
         return listed_runs(Study.of_folder(folder), prefix)
     if not folder.is_dir():
-        raise InputError(f"{name} is no folder; give those of results, sweeps, series or templates")
+        raise InputError(f"{name} is no folder; give those of {_KINDS}")
     if not (members := listed_members(folder, prefix)):
-        raise InputError(f"{name} holds no result, sweep, series or template")
+        raise InputError(f"{name} holds no result, sweep, series, template or segmentation")
     return members

@@ -237,6 +237,7 @@ CALLS = {
     "register": lambda **how: parareg.register(*PAIR, output="out", **how),
     "series": lambda **how: parareg.series(*PAIR, output="out", **how),
     "template": lambda **how: parareg.template(*PAIR, output="out", **how),
+    "segment": lambda **how: parareg.segment(PAIR[0], [PAIR], output="out", **how),
     "compose": lambda **how: parareg.compose("out", output="other", **how),
     "save": lambda **how: parareg.load("out").save("out", **how),
     "warp": lambda **how: parareg.load("out").warp(PAIR[1], output="w.nii", **how),

@@ -1,4 +1,4 @@
-"""The files of a series' or a template's folder, and their guard. Nothing here communicates."""
+"""The files of a series, a template or a segmentation, and their guard. Nothing communicates."""
 
 import json
 import re
@@ -15,11 +15,15 @@ from parareg.results.guard import refuse_replacing
 from parareg.results.review_page import REVIEW, is_review
 from parareg.spectral.ranks import SELF
 
-WORK, ROUNDS = ".work", "rounds"
-TABLES = {"series": "series.csv", "template": "subjects.csv"}
-PICTURES = {"series": "series.png", "template": "rounds.png"}
+WORK, ROUNDS, VOLUMES = ".work", "rounds", "volumes.csv"
+TABLES = {"series": "series.csv", "template": "subjects.csv", "segment": "atlases.csv"}
+PICTURES = {"series": "series.png", "template": "rounds.png", "segment": "segmentation.png"}
 _ENDING = r"(_also[0-9]+)?\.(nii\.gz|png|tif|ome\.zarr)"
-_IMAGES = {"series": f"warped(_mean)?{_ENDING}", "template": f"template{_ENDING}"}
+_IMAGES = {
+    "series": f"warped(_mean)?{_ENDING}",
+    "template": f"template{_ENDING}",
+    "segment": rf"labels{_ENDING}|confidence\.nii\.gz",
+}
 _MEMBER = re.compile(r"[0-9]{4,}")
 
 
@@ -34,7 +38,7 @@ def member_folders(folder: Path) -> list[Path]:
 
 
 def stored_rows(folder: Path) -> list[dict[str, Any]]:
-    """The table of the finished series or template in a folder, if there is one."""
+    """The table of the finished batch in a folder, if there is one."""
     outcomes = ((_manifest(folder / f"{name}.json") or {}).get("outcome") for name in TABLES)
     return next((list(outcome["rows"]) for outcome in outcomes if outcome), [])
 
@@ -98,6 +102,7 @@ def _named_as_outputs(folder: Path, command: str) -> list[Path]:
         for path in sorted(folder.iterdir())
         if path.name in (TABLES[command], PICTURES[command])
         or re.fullmatch(_IMAGES[command], path.name)
+        or (command, path.name) == ("segment", VOLUMES)
     ]
     rounds = (folder / ROUNDS).glob("*") if command == "template" else ()
     return found + [path for path in rounds if re.fullmatch(f"[0-9]+{_ENDING}", path.name)]

@@ -1,4 +1,4 @@
-"""The manifest of a series or a template: which run its folder holds, and whether that ended."""
+"""The manifest of a batch: which run its folder holds, and whether that ended."""
 
 import json
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ from parareg.version import __version__
 
 @dataclass(frozen=True)
 class Manifest:
-    """What series.json or template.json holds.
+    """What series.json, template.json or segment.json holds.
 
     Attributes:
-        command: "series" or "template".
+        command: "series", "template" or "segment".
         arguments: The command's own arguments and the options that were given, files aside.
         defaults: The values of all other options, so that an upgrade changes none.
         fingerprints: Of every image that the run reads.

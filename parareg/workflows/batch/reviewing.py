@@ -95,7 +95,8 @@ def _trust(run: Shown) -> tuple[int, float]:
     """Results from before there was a confidence go by their doubts, and then by their match."""
     rank = {"failed": 0, "irregular": 1, "outdated": 2, "done": 3}.get(run.status, 4)
     if run.confidence is not None:
-        return rank, run.confidence
+        # A segmentation may doubt an atlas's labels although its map is sure.
+        return rank, run.confidence - bool(run.troubles)
     return rank, (run.match or 0.0) - bool(run.troubles)
 
 

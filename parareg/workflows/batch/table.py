@@ -11,9 +11,9 @@ _NUMBER = re.compile(r"[+-][0-9]*[.,]?[0-9]+")
 _FORMULA_STARTS = tuple("=+-@\N{FULLWIDTH EQUALS SIGN}\N{FULLWIDTH PLUS SIGN}")
 
 
-def as_csv(rows: list[Row]) -> bytes:
-    """The rows under all their columns, with the message last."""
-    columns, text = columns_of(rows), io.StringIO()
+def as_csv(rows: list[Row], columns: list[str] | None = None) -> bytes:
+    """The rows under some columns; by default under all of theirs, with the message last."""
+    columns, text = columns or columns_of(rows), io.StringIO()
     writer = csv.writer(text, lineterminator="\r\n")
     writer.writerow(map(_cell, columns))
     writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)

@@ -1,0 +1,1 @@
+"""Multi-atlas segmentation: the labels of an image, from those of atlases."""
