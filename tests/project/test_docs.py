@@ -14,7 +14,7 @@ from parareg.settings.catalogue import flag
 from parareg.settings.request import Request
 from support.commands import command
 from support.data import ROOT
-from support.images import save, save_pair, small_pair
+from support.images import labels_of, save, save_pair, small_pair
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -32,6 +32,12 @@ def test_a_pages_commands_run(comm, folder, page):
     save("mask.nii.gz", np.uint8(small_pair(2)[0] < 0.9))
     for name, values in (("dti_V1", [0.6, 0.8, 0]), ("dti_tensor", [3, 1, 0, 2, 0, 1])):
         save(f"{name}.nii.gz", np.tile(np.float32(values), (*small_pair(2)[1].shape, 1, 1)))
+    # The pages on studies give their files the names that those have in a study.
+    still, moved = small_pair(2)
+    for name, values in (("t1", moved), ("template", still), ("a", still), ("b", moved)):
+        save(f"{name}.nii.gz", values)
+        save(f"{name}_labels.nii.gz", labels_of(values))
+    save("bold.nii.gz", np.stack([moved, np.roll(moved, 1, 0)], -1)[:, :, None])
     Path("points.csv").write_text("name,x,y\ncentre,20,22\n")
     write_affine(folder / "affine.mat", np.eye(3), comm)
     if "-o out\n" not in page.read_text("utf-8"):  # the page starts from a result
