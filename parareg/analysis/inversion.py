@@ -42,10 +42,14 @@ class Inverse:
         self._undo = np.linalg.inv(mapping.linear)
         self.missed = 0
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Array, guesses: Array | None = None) -> Array:
         """The preimages; or, where the map folds, the points that came nearest to being one."""
         wanted = points.reshape(len(points), -1)
-        found = transform(self._undo, wanted)
+        found = (
+            transform(self._undo, wanted)
+            if guesses is None
+            else guesses.reshape(wanted.shape).copy()
+        )
         gap = wanted - self._forward(found)
         which, reach = np.arange(wanted.shape[1]), np.ones(wanted.shape[1])
         best, least = found.copy(), np.full(len(which), np.inf)

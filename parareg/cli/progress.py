@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 from parareg.analysis.jacobian import folds_in
 from parareg.cli.output import show
 from parareg.settings.metrics import shows_two_contrasts
-from parareg.solve.state import Iteration
+from parareg.solve.state import BlockRow, Iteration
 
 if TYPE_CHECKING:
     from rich.status import Status
@@ -48,6 +48,13 @@ class ProgressTable:
     def add(self, row: Iteration) -> None:
         """Print an iteration."""
         if not self._enabled:
+            return
+        if isinstance(row, BlockRow):
+            grid = "x".join(map(str, row.shape))
+            show(
+                f"Level {row.level} of {row.levels}, {grid}: {row.done} of {row.blocks} blocks "
+                f"after {row.seconds:.0f} s, and about {row.seconds_left:.0f} s left"
+            )
             return
         if not self._started:
             show(_HEADER)

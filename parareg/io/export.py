@@ -12,13 +12,14 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.images.formats import Format, output_format, split_dataset, written_suffixes
-from parareg.io.images.handler import Output, Pieces
+from parareg.io.images.handler import Output, Pieces, in_slabs
 from parareg.io.images.parts import is_averaged
 from parareg.io.images.stream import write_stream
+from parareg.io.lazy import Lazy
 from parareg.io.nifti_header import header_for
 from parareg.io.source import Legend, colour_names
-from parareg.spectral.field import Field
-from parareg.spectral.ranks import Comm, anywhere, extent
+from parareg.spectral.field import Box, Field
+from parareg.spectral.ranks import Array, Comm, agreed, anywhere, extent
 
 _GREY = Legend()
 
@@ -51,9 +52,9 @@ def is_rounded(name: str | os.PathLike[str], *, picture: bool) -> bool:
     return output_format(name).rounds in ("everything", "pictures" if picture else "everything")
 
 
-def takes_pieces(name: str | os.PathLike[str]) -> bool:
-    """Whether `write_pieces` can write an output of this name."""
-    return output_format(name).in_pieces
+def takes_pieces(name: str | os.PathLike[str], *, slabs: bool = False) -> bool:
+    """Whether `write_pieces` can write an output of this name in boxes, or perhaps in `slabs`."""
+    return output_format(name).pieces in ("boxes", "slabs" if slabs else "boxes")
 
 
 def warped_suffix(geometry: Geometry, dtype: np.dtype[Any], frames: int = 1) -> str:
@@ -75,16 +76,8 @@ def write_warped(folder: Path, field: Field, geometry: Geometry) -> None:
 
 def write_displacement(path: Path, field: Field, geometry: Geometry) -> None:
     """Write a (d, ...) field of LPS millimetres as ITK and ANTs read it."""
-    dtype = field.values.dtype
-    write_stream(
-        path,
-        field.layout.comm,
-        header_for(geometry, dtype, vectors=True),
-        (Field(field.layout, component) for component in field.values),
-        dtype,
-        compress=path.suffix.lower() == ".gz",
-        fortran_order=not geometry.x_is_last,
-    )
+    components = (Field(field.layout, component) for component in field.values)
+    _write_vectors(path, components, geometry, field.values.dtype, field.layout.comm)
 
 
 def write_image(name: str | os.PathLike[str], field: Field, geometry: Geometry) -> None:
@@ -126,6 +119,35 @@ def write_pieces(
     """Write `count` frames that are too large to hold, a box at a time."""
     output = Output(*split_dataset(name), comm, geometry, dtype, count, frame_seconds, legend)
     output_format(name).handler.write_pieces(output, frames)
+
+
+def write_large(path: Path, field: Lazy, comm: Comm) -> None:
+    """Write a grey image or a displacement that is too large to hold."""
+    grid = field.geometry
+
+    def pieces(box: Box) -> Array:
+        with agreed(comm):
+            values = field.piece(box)
+        return values if field.components else values[None]
+
+    if not field.components:
+        write_pieces(path, comm, [pieces], 1, grid, field.dtype, _GREY, None)
+        return
+    slabs = (
+        Field(slab.layout, slab.values[component])
+        for component in range(grid.ndim)
+        for slab in in_slabs(pieces, grid.shape, 0 if grid.x_is_last else grid.ndim - 1, comm)
+    )
+    _write_vectors(path, slabs, grid, field.dtype, comm)
+
+
+def _write_vectors(
+    path: Path, parts: Iterable[Field], geometry: Geometry, dtype: np.dtype[Any], comm: Comm
+) -> None:
+    header, packed = header_for(geometry, dtype, vectors=True), path.suffix.lower() == ".gz"
+    write_stream(
+        path, comm, header, parts, dtype, compress=packed, fortran_order=not geometry.x_is_last
+    )
 
 
 def _require_room(

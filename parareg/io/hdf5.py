@@ -12,13 +12,18 @@ import h5py
 import numpy as np
 
 from parareg.errors import InputError
+from parareg.io import boxes
 from parareg.io.atomic import atomic_write, flush, require_shared, writing
+from parareg.io.geometry import Geometry
+from parareg.io.lazy import Lazy
+from parareg.io.source import reading
 from parareg.spectral import meter
-from parareg.spectral.field import Box, Field, Layout, Shape
+from parareg.spectral.field import Box, Field, Layout, Shape, of_each_component
 from parareg.spectral.machine import loaded_mpi_libraries
 from parareg.spectral.ranks import Array, Comm, agreed, on_root
 
 _MOST_BYTES_PER_CALL = 1 << 30  # HDF5 and MPI-IO fail from 2 GiB
+_CHUNK_CACHE = 1 << 22  # bytes: HDF5 reads a chunk that its cache cannot hold row by row
 _CHECKSUM = "checksum"
 
 
@@ -49,7 +54,7 @@ def checksum(field: Field) -> int:
 def write_file(
     path: Path,
     comm: Comm,
-    fields: Mapping[str, Field],
+    fields: Mapping[str, Field | Lazy],
     *,
     attributes: Mapping[str, Mapping[str, Any]],
     arrays: Mapping[str, Array],
@@ -59,9 +64,11 @@ def write_file(
     """Replace a file in one step. `durable` adds checksums, and waits for the disk. Collective.
 
     Rank 0 lays the file out and reserves its space, so a full disk shows before MPI-IO meets it.
-    Then all ranks write their blocks: together through parallel HDF5, or else in turn.
+    Then all ranks write their blocks, or their share of a lazy field's tiles: together through
+    parallel HDF5, or else in turn.
     """
-    sums = {name: checksum(field) for name, field in fields.items()} if durable else {}
+    held = (each for each in fields.items() if durable)
+    sums = {name: checksum(field) for name, field in held if isinstance(field, Field)}
     small = dict(arrays) | {name: np.array(text.encode()) for name, text in texts.items()}
 
     def lay_out() -> None:
@@ -75,10 +82,7 @@ def write_file(
                 for name, field in fields.items():
                     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                    shape = (*field.components, *field.layout.shape)
-                    file.create_dataset(
-                        name, shape, field.values.dtype, dcpl=early, fill_time="never"
-                    )
+                    file.create_dataset(name, **_described(field), dcpl=early, fill_time="never")
                 for name, value in sums.items():
                     file[name].attrs[_CHECKSUM] = np.uint64(value)
                 for name, entries in attributes.items():
@@ -94,13 +98,13 @@ def write_file(
                 writing(path),
                 h5py.File(temporary, "r+", driver="mpio", comm=comm) as file,
             ):
-                _write_blocks(file, fields)
+                _write_blocks(file, fields, comm)
         else:
             for turn in range(comm.size):
                 with agreed(comm), writing(path):
                     if turn == comm.rank:
                         with h5py.File(temporary, "r+", locking=False) as file:
-                            _write_blocks(file, fields)
+                            _write_blocks(file, fields, comm)
         if durable:
             with agreed(comm), writing(path):
                 flush(temporary)
@@ -110,7 +114,7 @@ def open_to_read(path: Path) -> h5py.File:
     """A file, with no lock. HDF5 refuses that if this process has it open already, with one."""
     for locking in (False, "best-effort"):
         try:
-            return h5py.File(path, "r", locking=locking)
+            return h5py.File(path, "r", locking=locking, rdcc_nbytes=_CHUNK_CACHE)
         except OSError as error:
             if "lock" not in str(error):
                 raise
@@ -180,6 +184,18 @@ class StoredFile:
                 self._verify(name, found)
         return field
 
+    def lazy(self, name: str, geometry: Geometry) -> Lazy:
+        """A dataset on a grid, of which each rank reads boxes by itself, as long as it likes."""
+        path = self._path
+        with self._reading():
+            shape, dtype = self._file[name].shape, self._file[name].dtype
+
+        def read(box: Box) -> Array:
+            with meter.files, reading(path), open_to_read(path) as file:
+                return read_block(file[name], (*boxes.whole(shape[: -len(box)]), *box))
+
+        return Lazy(geometry, shape[: -geometry.ndim], dtype, read)
+
     def _verify(self, name: str, found: int) -> None:
         if found != int(self._file[name].attrs.get(_CHECKSUM, found)):
             raise ValueError(f"/{name} does not match its checksum")
@@ -208,9 +224,14 @@ def read_block(dataset: Any, box: Box) -> Array:
     return block
 
 
-def _write_blocks(file: h5py.File, fields: Mapping[str, Field]) -> None:
+def _write_blocks(file: h5py.File, fields: Mapping[str, Field | Lazy], comm: Comm) -> None:
     """Independent writes: a collective one would hang on a rank with no block, or an error."""
     for name, field in fields.items():
+        if isinstance(field, Lazy):
+            dataset = file[name]
+            for tile in boxes.tiling(field.geometry.shape)[comm.rank :: comm.size]:
+                dataset[of_each_component(tile)] = field.read(tile)
+            continue
         for component in np.ndindex(field.components):
             block = field.values[component]
             for own, stored in _pieces(block, field.layout.box):
@@ -237,8 +258,18 @@ def _pieces(block: Array, box: Box) -> Iterator[tuple[Box, Box]]:
             )
 
 
-def _global_bytes(field: Field) -> int:
-    return int(np.prod([*field.components, *field.layout.shape, field.values.itemsize]))
+def _described(field: Field | Lazy) -> dict[str, Any]:
+    """A field's dataset. That of a lazy one has a chunk per tile, so any box is quick to read."""
+    if isinstance(field, Field):
+        return {"shape": (*field.components, *field.layout.shape), "dtype": field.values.dtype}
+    shape = field.geometry.shape
+    chunks = (*[1] * len(field.components), *(min(size, boxes.TILE[len(shape)]) for size in shape))
+    return {"shape": (*field.components, *shape), "dtype": field.dtype, "chunks": chunks}
+
+
+def _global_bytes(field: Field | Lazy) -> int:
+    described = _described(field)
+    return int(np.prod([*described["shape"], described["dtype"].itemsize]))
 
 
 def _reserve(path: Path, size: int) -> None:

@@ -82,6 +82,7 @@ class Source:
     format: str = ""
     sized_by: str | None = None  # what gave the voxel size
     in_pieces: bool = False  # whether a small box costs little to read
+    stored_voxels: int = 0  # those that must be read for all of it, if it is binned as it is read
     pyramid: "tuple[Source, ...] | None" = None  # coarser levels; None if only this one will do
 
 

@@ -85,14 +85,21 @@ def prepare_image(
     scan = Scan.of(image.name, raw, image.geometry, request.dtype, clip=clip)
     if mask is None:
         return PreparedImage(image, scan, fingerprints)
-    grid = image.geometry
-    opened = open_image(mask, image.comm, spacing=spacing, role=f"{side} mask", ndim=grid.ndim)
-    opened = opened.no_finer_than(min(grid.spacing), labels=True)
-    placed, doubt = _placement(opened, image)
+    opened, placed, doubt = open_mask(mask, image, spacing, side)
     raw = opened.read()
     fingerprints["mask"] = fingerprint(raw, opened.geometry)
     scan = scan.masked(Mask.of(opened.name, raw, placed))
     return PreparedImage(image, scan, fingerprints, (doubt,) if doubt else ())
+
+
+def open_mask(
+    mask: ImageLike, image: Image, spacing: Any, side: str
+) -> tuple[Image, Geometry, str | None]:
+    """An image's mask, where it lies, and any doubt about that."""
+    grid = image.geometry
+    opened = open_image(mask, image.comm, spacing=spacing, role=f"{side} mask", ndim=grid.ndim)
+    opened = opened.no_finer_than(min(grid.spacing), labels=True)
+    return opened, *_placement(opened, image)
 
 
 def paired(

@@ -28,6 +28,7 @@ class Scan:
     mask: "Mask | None" = None
     has_background: bool = True  # or else tissue fills the view, and `background` is its median
     hidden: Field | None = None  # True under padding that cuts content off
+    limits: tuple[float, float] = (0.0, 1.0)  # the image's own values that became 0 and 1
 
     @classmethod
     def of(
@@ -81,7 +82,7 @@ class Scan:
         values -= low
         values /= high - low
         scaled = Field(raw.layout, values.astype(dtype, copy=False))
-        scan = cls(geometry, scaled, (fill - low) / (high - low))
+        scan = cls(geometry, scaled, (fill - low) / (high - low), limits=(low, high))
         edge = scaled.values[padding.rim] if padding else _rim(scaled)
         distinct = np.abs(edge - scan.background) > tuning.FOREGROUND_CONTRAST
         plain = total(comm, ~distinct) > tuning.PLAIN_RIM * total(comm, edge.size)
@@ -171,6 +172,7 @@ def with_dark_background(bright: Scan, dark: Scan) -> tuple[Scan, str]:
     """
     layout, values = bright.values.layout, bright.values.values
     negative = replace(bright, values=Field(layout, 1 - values), background=1 - bright.background)
+    negative = replace(negative, limits=bright.limits[::-1])
     candidates = [(negative, "its contrast was inverted")]
     painted = np.where(np.abs(values - bright.background) < 1e-3, np.nan, values)
     low, high = extent(layout.comm, painted[~np.isnan(painted)])
@@ -178,7 +180,7 @@ def with_dark_background(bright: Scan, dark: Scan) -> tuple[Scan, str]:
         blanked = Scan.of(
             "", Field(layout, painted), bright.geometry, values.dtype, clip=True, unpad=False
         )
-        blanked = replace(blanked, mask=bright.mask)
+        blanked = replace(blanked, mask=bright.mask, limits=bright.limits)
         candidates.append((blanked, "that background was made dark"))
     wanted = dark.content_deciles()
     return min(candidates, key=lambda each: np.abs(each[0].content_deciles() - wanted).sum())

@@ -13,6 +13,8 @@ from parareg.io.geometry import Geometry
 from parareg.settings.rules import LOG_JACOBIANS, OUTPUT_NAMES, USUAL_OUTPUTS
 
 RESULT, CHECKPOINT, SUMMARY, REPORT = "result.h5", "checkpoint.h5", "summary.json", "report.png"
+BLOCKS = "unfinished_blocks"  # the folder that stands for the checkpoint of a run in blocks
+PLAN = "plan.json"  # in that folder
 DISPLACEMENT, INVERSE = "displacement.nii.gz", "inverse_displacement.nii.gz"
 JACOBIAN, LINEAR = "jacobian.nii.gz", "linear_transform.mat"
 MAPS = (DISPLACEMENT, INVERSE, JACOBIAN, LINEAR)
@@ -20,7 +22,7 @@ LOGARITHMS = tuple(f"{name}.nii.gz" for name in LOG_JACOBIANS)
 WARPED = ("warped.nii.gz", "warped.png", "warped.tif", "warped.tiff", "warped.ome.zarr")
 FRAME_MAPS = "frame_maps"  # It stands for result.h5 where a series is among the composed steps.
 _FILES = {"warped": WARPED} | {f.partition(".")[0]: (f,) for f in (*MAPS, *LOGARITHMS, REPORT)}
-_ALL = (SUMMARY, RESULT, CHECKPOINT, *MAPS, *LOGARITHMS, *WARPED, REPORT, FRAME_MAPS)
+_ALL = (SUMMARY, RESULT, CHECKPOINT, BLOCKS, *MAPS, *LOGARITHMS, *WARPED, REPORT, FRAME_MAPS)
 
 
 def wanted_outputs(options: Mapping[str, Any]) -> list[str]:
@@ -58,6 +60,7 @@ def own_files(folder: Path) -> list[str]:
     """
     summary = stored_summary(folder)
     stores = [name for name in (RESULT, CHECKPOINT) if _is_our_store(folder / name)]
+    stores += [BLOCKS] * _is_our_folder(folder / BLOCKS)
     if "format_version" in summary:
         names = [SUMMARY, *stores, *_listed_files(summary)]
         names += [REPORT] * ("files" not in summary or may_be_ours(folder / REPORT))
@@ -83,6 +86,18 @@ def _listed_files(summary: dict[str, Any]) -> Iterable[str]:
         return files
     options = summary.get("options")
     return () if isinstance(options, dict) and options.get("no_export") else (*MAPS, *WARPED)
+
+
+def is_unfinished(folder: Path) -> bool:
+    """Whether a folder holds a run that can be resumed."""
+    return (folder / CHECKPOINT).exists() or _is_our_folder(folder / BLOCKS)
+
+
+def _is_our_folder(path: Path) -> bool:
+    """A run makes the folder, and at once writes its plan there, under a hidden name at first."""
+    if not path.is_dir():
+        return False
+    return (path / PLAN).exists() or all(name.startswith(".") for name in os.listdir(path))
 
 
 def _is_our_store(path: Path) -> bool:

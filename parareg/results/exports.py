@@ -14,6 +14,7 @@ from parareg.io.nifti_header import header_for
 from parareg.io.source import Wanted
 from parareg.io.transforms import write_affine
 from parareg.results.contents import DISPLACEMENT, INVERSE, JACOBIAN, LINEAR, LOGARITHMS
+from parareg.results.large import LARGE, write_large_exports
 from parareg.results.pair_map import PairMap
 from parareg.results.pixels import as_exported
 from parareg.settings.rules import LOG_JACOBIANS
@@ -32,6 +33,9 @@ _KINDS = ("nibabel", "SimpleITK", "ants", "array")
 def write_exports(pair_map: PairMap, folder: Path, outputs: Collection[str]) -> None:
     """Write those of the `outputs` that the map alone gives, which is all but the report."""
     exported = as_exported(pair_map)
+    if pair_map.lazy:
+        write_large_exports(pair_map, pair_map.lazy, folder, outputs)
+        outputs = [name for name in outputs if name not in LARGE]
     if "warped" in outputs:
         write_warped(folder, *pair_map.placed("warped"))
     for name, file in (("displacement", DISPLACEMENT), ("inverse_displacement", INVERSE)):

@@ -9,6 +9,7 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile
+from parareg.io.lazy import Lazy
 from parareg.io.placed import Placed
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Comm
@@ -45,17 +46,23 @@ class StoredFields:
     def read(self, name: str, comm: Comm) -> Placed:
         """This rank's block of one field."""
         with StoredFile(self.path, comm) as stored:
-            if json.loads(stored.text("geometry"))["stamp"] != self.stamp:
-                raise InputError(
-                    f"{self.path} has been replaced since it was loaded; load it again"
-                )
+            grid = self._grid(stored, name)
             if name == "foreground" and FOREGROUND_BITS in stored.names():
-                return _unpacked(stored, self.fixed, comm)
-            grid = self.moving if name == "inverse_displacement" else self.fixed
-            if name in ("velocity", "deformation_gradient", WEIGHT) or name.startswith(STAGES):
-                shape = stored.shape(name)[-self.fixed.ndim :]
-                grid = Geometry(shape, stored.attributes(name)["voxel_to_world"])
+                return _unpacked(stored, grid, comm)
             return Placed(stored.field(name, Layout.balanced(comm, grid.shape)), grid)
+
+    def lazy(self, name: str, comm: Comm) -> Lazy:
+        """One field, to be read a box at a time."""
+        with StoredFile(self.path, comm) as stored:
+            return stored.lazy(name, self._grid(stored, name))
+
+    def _grid(self, stored: StoredFile, name: str) -> Geometry:
+        if json.loads(stored.text("geometry"))["stamp"] != self.stamp:
+            raise InputError(f"{self.path} has been replaced since it was loaded; load it again")
+        if name in ("velocity", "deformation_gradient", WEIGHT) or name.startswith(STAGES):
+            shape = stored.shape(name)[-self.fixed.ndim :]
+            return Geometry(shape, stored.attributes(name)["voxel_to_world"])
+        return self.moving if name == "inverse_displacement" else self.fixed
 
 
 def packed(mask: Placed) -> Placed:

@@ -24,7 +24,15 @@ from parareg.io.atomic import (
     writing,
 )
 from parareg.io.images import split_dataset
-from parareg.results.contents import CHECKPOINT, RESULT, SUMMARY, is_replaceable, own_files
+from parareg.results.contents import (
+    BLOCKS,
+    CHECKPOINT,
+    RESULT,
+    SUMMARY,
+    is_replaceable,
+    is_unfinished,
+    own_files,
+)
 from parareg.results.guard import output_path, refuse_replacing
 from parareg.results.series_folder import holds_series
 from parareg.settings.rules import checked_flag
@@ -49,7 +57,7 @@ class Folder:
     def require_unused(self, remedy: str = "choose another folder, or add --overwrite") -> None:
         """Refuse a folder that holds a result, or a run that can be resumed."""
         own = on_root(self.comm, lambda: own_files(self.path))
-        if CHECKPOINT in own:
+        if {CHECKPOINT, BLOCKS} & {*own}:
             raise InputError(
                 f"{self.path} holds an unfinished run; go on with --resume, or {remedy}"
             )
@@ -75,6 +83,8 @@ class Folder:
                 if (self.path / RESULT).exists():
                     (self.path / _SUPERSEDED).touch()
                 (self.path / CHECKPOINT).unlink(missing_ok=True)
+                if BLOCKS in own_files(self.path):
+                    remove_path(self.path / BLOCKS)
 
         on_root(self.comm, begin)
 
@@ -164,7 +174,7 @@ def locate_result(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
             f"{name} holds a map for each frame, which only apply, compose and load_series take; "
             "give one frame's result, which the series has in a numbered folder"
         )
-    unfinished = any((given / each).exists() for each in (CHECKPOINT, f"{_STAGING}/{SUMMARY}"))
+    unfinished = is_unfinished(given) or (given / _STAGING / SUMMARY).exists()
     if not (given / RESULT).exists():
         remedy = (
             "finish its run with --resume" if unfinished else "give the folder that register wrote"

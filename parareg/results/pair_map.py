@@ -9,7 +9,9 @@ import numpy as np
 
 from parareg.analysis.mapping import Mapping
 from parareg.io.geometry import Geometry
+from parareg.io.lazy import Lazy
 from parareg.io.placed import Placed
+from parareg.solve.blocks.maps import LazyMapping
 from parareg.spectral.ranks import Array, Comm
 
 
@@ -30,6 +32,14 @@ class PairMap:
     linear: Array
     placed: Callable[[str], Placed]
     per_frame: FrameMaps | None = None  # With these, the rest gives only the two grids.
+    lazy: Callable[[str], Lazy] | None = None  # gives the fields of a map that is too large to hold
+
+    def lazy_mapping(self, *, inverse: bool = False) -> LazyMapping:
+        """`mapping`, for such a map."""
+        assert self.lazy
+        if inverse:
+            return LazyMapping(self.lazy("inverse_displacement"), np.linalg.inv(self.linear))
+        return LazyMapping(self.lazy("displacement"), self.linear)
 
     def mapping(self, *, inverse: bool = False) -> Mapping:
         """The map from fixed to moving points, which warps images the other way; or its inverse."""

@@ -12,12 +12,16 @@ from numpy.linalg import inv
 from parareg.analysis.label_sampler import Resampling, sampler_for
 from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import lattice, tabulate, transform, within
+from parareg.io import boxes
 from parareg.io.geometry import Geometry
 from parareg.io.images import Image
+from parareg.io.images.coarser import box_of
 from parareg.io.images.image import plain
+from parareg.io.lazy import Lazy
 from parareg.io.source import reading
 from parareg.results.resampling import Treatment, resample
 from parareg.settings.tuning import images as tuning
+from parareg.solve.blocks.maps import LazyMapping
 from parareg.spectral.field import Box, Field, Layout, Shape
 from parareg.spectral.ranks import SELF, Array, agreed, on_root
 
@@ -29,7 +33,7 @@ _REACH = {"nearest": 0, "linear": 0, "smooth": 0, "cubic": 18}
 class PiecewiseWarp:
     """Warps `image` onto `target`. Every public method is collective."""
 
-    mapping: Mapping
+    mapping: Mapping | LazyMapping
     image: Image
     target: Geometry
     interpolation: Resampling
@@ -52,7 +56,7 @@ class PiecewiseWarp:
             local = self._window(box)
             with agreed(comm):
                 if local is None:
-                    found = [np.empty((1, *shape), dtype)]
+                    found = [np.empty((len(self.image.source.legend.names) or 1, *shape), dtype)]
                 else:
                     indices = self._origins(local, box, shape)
                     found = [
@@ -60,8 +64,10 @@ class PiecewiseWarp:
                         for each in zip(volumes, backgrounds, strict=True)
                     ]
                     if self.treatment:
-                        whole = _local(np.concatenate(found))
-                        self.treatment.finish(whole, local, _from(self.target.matrix, box))
+                        whole = boxes.alone(np.concatenate(found), len(box))
+                        self.treatment.finish(
+                            whole, local, boxes.cropped(self.target.matrix, box).matrix
+                        )
                         found = [whole.values]
             return np.concatenate(found)
 
@@ -69,22 +75,29 @@ class PiecewiseWarp:
 
     def _window(self, box: Box) -> Mapping | None:
         """The part of the map that covers a box, on this rank alone. Collective."""
-        grid, is_empty = self.mapping.geometry, box[0].start == box[0].stop
+        mapping, is_empty = self.mapping, box[0].start == box[0].stop
+        grid = mapping.geometry if isinstance(mapping, Mapping) else mapping.displacement.geometry
         corners = np.array(list(product(*((side.start, side.stop - 1) for side in box))), float)
         reach = 1 if self.treatment else 0  # The gradient takes differences between neighbours.
         indices = transform(inv(grid.matrix) @ self.target.matrix, corners.T)
-        cells = _around(indices, grid.shape, reach)
+        cells = boxes.around(indices, grid.shape, reach)
+        if isinstance(mapping, LazyMapping):
+            with agreed(self.image.comm):
+                return None if is_empty else mapping.window(cells)
         wanted = [np.arange(side.start, side.start if is_empty else side.stop) for side in cells]
-        values = self.mapping.displacement.fetch(wanted)
+        values = mapping.displacement.fetch(wanted)
         if is_empty:
             return None
-        geometry = Geometry(values.shape[1:], _from(grid.matrix, cells))
-        return Mapping(_local(values), geometry, self.mapping.linear)
+        geometry = boxes.cropped(grid.matrix, cells)
+        return Mapping(boxes.alone(values, grid.ndim), geometry, mapping.linear)
 
     def _origins(self, local: Mapping, box: Box, shape: Shape) -> Array:
         """For each cell of a box, the indices in the image that it is warped from."""
         layout, move = Layout.slabs(SELF, shape), local.point_map()
-        to_world, to_image = _from(self.target.matrix, box), inv(self.image.geometry.matrix)
+        to_world, to_image = (
+            boxes.cropped(self.target.matrix, box).matrix,
+            inv(self.image.geometry.matrix),
+        )
 
         def at(rows: slice) -> Array:
             return transform(to_image, move(lattice(layout, to_world, rows)))
@@ -96,7 +109,7 @@ class PiecewiseWarp:
     ) -> Array:
         """The (samples, ...) values at some indices, in halves if they spread over too much."""
         shape = self.image.geometry.shape
-        box = _around(indices, shape, _REACH[self.interpolation])
+        box = boxes.around(indices, shape, _REACH[self.interpolation])
         is_wide = prod(side.stop - side.start for side in box) > tuning.MOST_VOXELS_AT_ONCE
         if is_wide and max(indices.shape[1:]) > 8:
             axis = 1 + int(np.argmax(indices.shape[1:]))
@@ -122,12 +135,14 @@ class PiecewiseWarp:
 
         fill: Any = background if self.fill is None else self.fill
         sample = self.treatment.sampled if self.treatment else resample
-        return sample(at_points, _local(np.ascontiguousarray(block)), self.interpolation, fill)
+        return sample(
+            at_points, boxes.alone(np.ascontiguousarray(block), len(box)), self.interpolation, fill
+        )
 
     def _read(self, box: Box, volume: int) -> Array:
         """With an axis of samples first, even if there is only one."""
         with reading(self.image.name):
-            (block,) = self.image.source.blocks(box, [volume])
+            block = box_of(self.image.source, box, volume)
         return plain(block if block.ndim > len(box) else block[None], phase=True)
 
     def _background(self, volume: int) -> Array:
@@ -160,18 +175,11 @@ def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
     return np.asarray(np.clip(whole, limits.min, limits.max, out=whole), dtype)
 
 
-def _around(indices: Array, shape: Shape, reach: int) -> Box:
-    """The cells of a grid that surround some continuous indices, or lie nearest to them."""
-    axes, last = tuple(range(1, indices.ndim)), np.subtract(shape, 1)
-    low = np.clip(np.floor(indices.min(axes)) - reach, 0, last).astype(int)
-    high = np.clip(np.ceil(indices.max(axes)) + reach, 0, last).astype(int)
-    return tuple(map(slice, low.tolist(), (high + 1).tolist()))
-
-
-def _from(matrix: Array, box: Box) -> Array:
-    """A grid's matrix, for indices that count from a box's first cell."""
-    return np.column_stack([matrix[:, :-1], matrix @ [*(side.start for side in box), 1]])
-
-
-def _local(values: Array) -> Field:
-    return Field(Layout.slabs(SELF, values.shape[1:]), values)
+def warped_lazily(moving: Image, mapping: LazyMapping) -> Lazy:
+    """A result's `warped`, of a grey image that each rank has opened by itself."""
+    grid = mapping.displacement.geometry
+    warp = PiecewiseWarp(mapping, moving, grid, "linear", None)
+    stored = warp.stored_type()
+    dtype = stored if grid.x_is_last else np.result_type(stored, np.float32)
+    pieces = warp.pieces(0, dtype)
+    return Lazy(grid, (), dtype, lambda box: pieces(box)[0])

@@ -9,6 +9,7 @@ from parareg.io.atomic import check_writable
 from parareg.io.images import Image, ImageLike, open_image
 from parareg.prepare.pair import as_registered
 from parareg.results.further import further_views
+from parareg.results.large import shown
 from parareg.results.pair_map import PairMap
 from parareg.settings.metrics import shows_two_contrasts
 from parareg.spectral.field import Field
@@ -33,6 +34,8 @@ def draw_report(
     from parareg.results.slices import slices_of
 
     comm, picture = pair_map.comm, b""
+    pair_map, binned = shown(pair_map, summary)
+    images = binned(images[0]), binned(images[1])
     fixed, warped = images[0].read(), pair_map.placed("warped").field
     slices = slices_of(pair_map, (fixed, warped), summary, MOSAIC, weighted=True)
     found = _views(pair_map, fixed, warped, images[1])

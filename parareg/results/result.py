@@ -16,6 +16,7 @@ from parareg.io.atomic import write_bytes
 from parareg.io.geometry import Geometry
 from parareg.io.hdf5 import StoredFile
 from parareg.io.images import Image, ImageLike, open_image
+from parareg.io.lazy import Lazy
 from parareg.io.placed import Placed
 from parareg.prepare.pair import Pair, as_registered
 from parareg.results import contents as names
@@ -67,7 +68,7 @@ class Result:
         linear: Array,
         summary: dict[str, Any],
         history: list[dict[str, Any]],
-        fields: dict[str, Placed] | StoredFields,
+        fields: dict[str, Placed] | dict[str, Lazy] | StoredFields,
         pair: Pair | None = None,
     ) -> None:
         self.comm, self.fixed, self.moving, self.linear = comm, fixed, moving, linear
@@ -139,14 +140,15 @@ class Result:
     @property
     def stages(self) -> tuple[Placed, ...]:
         """This rank's block of each stage's velocity, in order. A stationary flow has one."""
-        return tuple(map(self.placed, self._stage_names() or ["velocity"]))
+        return tuple(map(self.placed, self.stage_names() or ["velocity"]))
 
     def placed(self, name: str) -> Placed:
         """This rank's block of one of `FIELDS` or of `weight`, read or made anew each time."""
-        if name in self._field_names():
+        if name in self.field_names():
             stored = self._fields
-            return stored[name] if isinstance(stored, dict) else stored.read(name, self.comm)
-        if name in OF_THE_STAGES and (stages := self._stage_names()):
+            own = stored[name] if isinstance(stored, dict) else stored.read(name, self.comm)
+            return own.held(self.comm) if isinstance(own, Lazy) else own
+        if name in OF_THE_STAGES and (stages := self.stage_names()):
             return from_stages(name, self.pair_map, stages, self.summary)
         can_be_made = name.endswith("displacement") or "domain" in self.summary
         if name in OF_THE_STAGES and can_be_made and self.holds_only_a_matrix:
@@ -172,6 +174,14 @@ class Result:
             f"this result has no /{name}; with --outputs it kept only its displacement"
         )
 
+    def stored(self, name: str) -> Lazy:
+        """One of `field_names` in the result's file, to be read a box at a time."""
+        fields = self._fields
+        own = fields[name] if isinstance(fields, dict) else fields.lazy(name, self.comm)
+        if not isinstance(own, Lazy):
+            raise InputError("this result is held in memory; use `placed`, or save it and load it")
+        return own
+
     def image(self, name: str, kind: str | None = None) -> Any:
         """A whole field as an image with its geometry.
 
@@ -190,12 +200,13 @@ class Result:
     @property
     def pair_map(self) -> PairMap:
         """The map alone, without the story of its run."""
-        return PairMap(self.comm, self.fixed, self.moving, self.linear, self.placed)
+        lazy = self.stored if "blocks" in self.summary else None
+        return PairMap(self.comm, self.fixed, self.moving, self.linear, self.placed, lazy=lazy)
 
     @property
     def holds_only_a_matrix(self) -> bool:
         """Whether it is lean, and `linear` is its whole map."""
-        return not any(n == "displacement" or n.startswith(STAGES) for n in self._field_names())
+        return not any(n == "displacement" or n.startswith(STAGES) for n in self.field_names())
 
     @property
     def filename(self) -> Path | None:
@@ -335,10 +346,20 @@ class Result:
         """Replace the result in a folder that is held. The summary gets `clock`'s final times."""
         with folder.staging() as staged:
             self.write_store(staged.path / names.RESULT)
+            self._read_from(staged.path)
             self._export(staged.path, names.wanted_outputs(self.summary["options"]))
             if clock:
                 self.summary |= clock.usage(self.comm, self.summary["seconds"]["solve"])
             folder.publish(self.summary)
+        self._read_from(folder.path)
+
+    def _read_from(self, folder: Path) -> None:
+        """A result in blocks holds no field, and reads them from the file that it wrote last."""
+        if "blocks" in self.summary:
+            stamp = _stamp(self.summary)
+            self._fields = StoredFields(
+                (folder / names.RESULT).absolute(), self.fixed, self.moving, stamp
+            )
 
     def write_store(self, path: Path) -> None:
         """Write result.h5 alone, within a folder that is being staged."""
@@ -347,10 +368,13 @@ class Result:
         grids = {"fixed": self.fixed.to_json(), "moving": self.moving.to_json()}
         texts = {"geometry": grids | {"stamp": _stamp(self.summary)}, "options": options}
         texts |= {"history": self.history, "summary": self.summary}
-        if options.get("outputs") is None:
-            fields = {name: self.placed(name) for name in self._field_names()}
+        fields: dict[str, Placed] | dict[str, Lazy]
+        if "blocks" in self.summary:
+            fields = {name: self.stored(name) for name in self.field_names()}
+        elif options.get("outputs") is None:
+            fields = {name: self.placed(name) for name in self.field_names()}
         else:
-            fields = lean_fields(self.pair_map, self._stage_names(), self.summary)
+            fields = lean_fields(self.pair_map, self.stage_names(), self.summary)
         write_store(path, fields, self.linear, texts, self.comm)
 
     def write_missing(self, folder: Folder, wanted: Iterable[str]) -> None:
@@ -366,7 +390,7 @@ class Result:
 
     def _export(self, folder: Path, outputs: list[str]) -> None:
         if "composed_of" in self.summary:  # It has no run to report on, and perhaps no image.
-            has_image = "warped" in self._field_names() or self._corrected_frame()
+            has_image = "warped" in self.field_names() or self._corrected_frame()
             lacking = {"report"} if has_image else {"report", "warped"}
             outputs = [name for name in outputs if name not in lacking]
         write_exports(self.pair_map, folder, outputs)
@@ -381,15 +405,16 @@ class Result:
             except InputError as error:  # An input has gone, which must not cost the result.
                 warn(self.comm, f"no {names.REPORT} was drawn: {error}")
 
-    def _field_names(self) -> list[str]:
+    def field_names(self) -> list[str]:
         """Those of `FIELDS` and the stages that it holds. A composed or lean result lacks some."""
         stored = self._fields
         held = stored.keys() if isinstance(stored, dict) else stored.names(self.comm)
         stages = sorted(name for name in held if name.startswith(STAGES))
         return [name for name in (*FIELDS, WEIGHT) if name in held] + stages
 
-    def _stage_names(self) -> list[str]:
-        return [name for name in self._field_names() if name.startswith(STAGES)]
+    def stage_names(self) -> list[str]:
+        """Those of the stages alone."""
+        return [name for name in self.field_names() if name.startswith(STAGES)]
 
     def _input(self, side: str, given: ImageLike | None = None) -> Image:
         if given is None and self.pair:
@@ -414,7 +439,8 @@ class Result:
     def _portable(self) -> Any:
         if isinstance(self._fields, StoredFields):
             return self._fields
-        return {name: (each.field.gather(), each.geometry) for name, each in self._fields.items()}
+        held = {name: self.placed(name) for name in self._fields}
+        return {name: (each.field.gather(), each.geometry) for name, each in held.items()}
 
 
 def _stamp(summary: dict[str, Any]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 from parareg.errors import InputError
 from parareg.io.hdf5 import StoredFile, write_file
+from parareg.io.lazy import Lazy
 from parareg.io.placed import Placed
 from parareg.spectral.ranks import Array, Comm
 from parareg.version import __version__
@@ -14,20 +15,24 @@ from parareg.version import __version__
 FORMAT_VERSION = 3
 
 
-def file_attributes(fields: Mapping[str, Placed]) -> dict[str, dict[str, Any]]:
+def file_attributes(fields: Mapping[str, Placed | Lazy]) -> dict[str, dict[str, Any]]:
     """The attributes of the file, and of each field in it."""
     placements = {name: {"voxel_to_world": each.geometry.matrix} for name, each in fields.items()}
     return {"/": {"format_version": FORMAT_VERSION, "version": __version__}, **placements}
 
 
 def write_store(
-    path: Path, fields: Mapping[str, Placed], linear: Array, texts: Mapping[str, Any], comm: Comm
+    path: Path,
+    fields: Mapping[str, Placed | Lazy],
+    linear: Array,
+    texts: Mapping[str, Any],
+    comm: Comm,
 ) -> None:
     """Write result.h5, with the `texts` as JSON. Collective."""
     write_file(
         path,
         comm,
-        {name: placed.field for name, placed in fields.items()},
+        {name: each.field if isinstance(each, Placed) else each for name, each in fields.items()},
         attributes=file_attributes(fields),
         arrays={"linear_transform": linear},
         texts={name: json.dumps(content) for name, content in texts.items()},

@@ -3,7 +3,7 @@
 from typing import Any
 
 from parareg.analysis.creases import Mended
-from parareg.analysis.jacobian import Regularity
+from parareg.analysis.jacobian import Regularity, Spread
 from parareg.linear.aligned import Aligned
 from parareg.linear.assessment import assess
 from parareg.results.doubts import verdict_on
@@ -41,10 +41,16 @@ def summarize(identity: Identity, aligned: Aligned, solved: Solved) -> dict[str,
 
 def regularity_entries(measured: Regularity, forward: Mended, inverse: Mended) -> dict[str, Any]:
     """The summary's entries on how regular a map is. Neither count includes the linear stage."""
-    corners = {"corner_folds": forward.corner_folds, "inverse_corner_folds": inverse.corner_folds}
-    return {
-        "det_f": measured.det_f._asdict(),
-        "distance_from_identity": measured.distance_from_identity._asdict(),
-        "jacobian": measured.jacobian._asdict() | {"folds": measured.folds} | corners,
-        "deformable_jacobian": measured.deformable_jacobian._asdict() | corners,
-    }
+    spreads = {name: each for name, each in measured._asdict().items() if isinstance(each, Spread)}
+    return spread_entries(spreads, measured.folds, (forward.corner_folds, inverse.corner_folds))
+
+
+def spread_entries(
+    spreads: dict[str, Spread], folds: int, corner_folds: tuple[int, int]
+) -> dict[str, Any]:
+    """The same, from the statistics of `Regularity` and the corner folds of both fields."""
+    entries: dict[str, Any] = {name: each._asdict() for name, each in spreads.items()}
+    corners = dict(zip(("corner_folds", "inverse_corner_folds"), corner_folds, strict=True))
+    entries["jacobian"] |= {"folds": folds} | corners
+    entries["deformable_jacobian"] |= corners
+    return entries

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import repeat
 from math import isfinite, prod
 from typing import Any
 
@@ -34,6 +35,7 @@ from parareg.results.pieces import PiecewiseWarp, rounded
 from parareg.results.resampling import Conserved, Treatment, resample
 from parareg.results.resemblance import count_of_labels, middle_of, oriented_look
 from parareg.settings.tuning import images as tuning
+from parareg.solve.blocks.maps import LazyMapping
 from parareg.spectral.field import Box, Field, Layout
 from parareg.spectral.ranks import Array, Comm, anywhere
 
@@ -78,11 +80,9 @@ def warp_image(
     # Pictures are viewed in their own type, and other images are measured.
     is_picture = target.ndim == 2 or image.geometry.x_is_last
     keeps_type = bool(legend.samples or (output and is_rounded(output, picture=is_picture)))
-    in_pieces = (
-        output is not None
-        and takes_pieces(output)
-        and image.source.in_pieces
-        and max(prod(source.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
+    is_plain = not oriented and len(legend.names) == len(image.source.legend.names)
+    in_pieces = output is not None and _goes_in_pieces(
+        pair_map, image, target, output, is_plain=is_plain
     )
     treatment: Treatment | None = Conserved() if meaning.conserve else None
     if oriented:
@@ -97,7 +97,6 @@ def warp_image(
         _warn_of_components(image)
     outside = 0 if (labels or treatment) and fill is None else fill
     is_exact = kind in ("nearest", "smooth")
-    mappings = pair_map.mappings(target, inverse=inverse)
 
     def result_type(stored: np.dtype[Any]) -> np.dtype[Any]:
         keeps = (keeps_type or is_exact) and not treatment
@@ -105,6 +104,7 @@ def warp_image(
 
     def warped() -> Iterator[Field]:
         frames = image.frames(colour=bool(legend.names) or labels, phase=not labels)
+        mappings = pair_map.mappings(target, inverse=inverse)
         for index, frame in enumerate(frames):
             if frame.components and not legend.names:
                 frame = label_map(image.name, frame)
@@ -125,6 +125,11 @@ def warp_image(
         if not is_exact:
             _warn_of_labels(image, middle_of(image, 1), meaning)
         how = image.on(source), target, kind, outside, treatment
+        mappings: Iterator[Mapping | LazyMapping] = (
+            repeat(pair_map.lazy_mapping(inverse=inverse))
+            if pair_map.lazy
+            else pair_map.mappings(target, inverse=inverse)
+        )
         piecewise = PiecewiseWarp(next(mappings), *how)
         dtype = result_type(piecewise.stored_type())
         frames = (
@@ -135,6 +140,22 @@ def warp_image(
     else:
         write_series(output, warped(), count, target, seconds, legend)
     return None
+
+
+def _goes_in_pieces(
+    pair_map: PairMap,
+    image: Image,
+    target: Geometry,
+    output: str | os.PathLike[str],
+    *,
+    is_plain: bool,
+) -> bool:
+    """Slabs are slower than boxes, so they serve only a map that is itself too large to hold."""
+    source = image.source
+    if pair_map.lazy and is_plain and (source.in_pieces or source.slab_axis is not None):
+        return takes_pieces(output, slabs=True)
+    is_large = max(prod(image.geometry.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
+    return takes_pieces(output) and source.in_pieces and is_large
 
 
 def _warn_of_labels(image: Image, frame: Field, meaning: Meaning) -> None:

@@ -21,25 +21,22 @@ from parareg.io.placed import Placed
 from parareg.model.distances import Distance, LocalCorrelation
 from parareg.model.objective import Objective, Past
 from parareg.model.penalties import Penalty
-from parareg.model.preconditioner import EdgeTensor
 from parareg.model.track import Channel
 from parareg.prepare.pyramid import PyramidLevel
 from parareg.prepare.region import Region
 from parareg.prepare.sampling import SampledPair
-from parareg.settings.presets import SOBOLEV_ORDERS
 from parareg.settings.tuning import stages as tuning
 from parareg.solve import repair
 from parareg.solve.composition import Composition
 from parareg.solve.counterparts import with_counterparts
 from parareg.solve.deformation import Deformation, Velocity, modes_of_stored
-from parareg.solve.level import Level, joint_weight
+from parareg.solve.level import Level, band_of, is_near_barrier, joint_weight
 from parareg.solve.optimise import Limits, Statistics
 from parareg.solve.schedule import Schedule, StageStatistics
 from parareg.solve.setup import Setup
 from parareg.solve.stage import Stage
 from parareg.solve.state import Progress, Unknowns
 from parareg.solve.validation import validated
-from parareg.spectral.band import Band
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array
 from parareg.spectral.sampler import Sampler
@@ -88,8 +85,7 @@ class CompositiveUpdate:
         weights = [joint_weight(fixed, moving, symmetric=symmetric) for fixed, moving in sides]
         coarseness = self._schedule.coarseness(self._progress.stage.level)
         level = self._setup.level(region, pairs, weights, coarseness)
-        smooth = settings.regularizer in tuning.BANDED and not settings.constants.as_given
-        band = Band(grid, tuning.BAND) if smooth else None
+        band = band_of(grid, settings)
         saved, self._saved = self._saved, None
         if saved:
             return level, Unknowns.restored(saved, grid, band)
@@ -109,16 +105,7 @@ class CompositiveUpdate:
             self._weight = _main_weight(setup, level.region, objective.channels[0].distance)
             penalties = self._offset(penalties, level.region, displacements)
         objective.penalties = {**objective.penalties, **penalties}
-        if objective.edge_model:
-            # A stage moves its images little, so their edges are found once, at its start.
-            is_quadratic = setup.settings.regularizer in SOBOLEV_ORDERS
-            edges = EdgeTensor(level.grid, tuning.EDGES if is_quadratic else objective.edge_model)
-            for channel in objective.channels:
-                for image, time, match in channel.at_rest():
-                    diagonal = abs(time) * channel.weight * match.diagonal()
-                    edges.add(list(level.grid.gradient(image)), diagonal)
-            edges.finish()
-            objective.edges = edges
+        level.fix_edges(objective)
         return objective
 
     def limits(self, level: Level, unknowns: Unknowns) -> Limits:
@@ -243,9 +230,8 @@ class CompositiveUpdate:
                 volume = reduce(np.subtract, (np.log(np.maximum(each, 1e-2)) for each in sides))
             np.negative(strain, out=strain)  # the map runs against its velocity
             spent["bounds"] = -volume[None]
-            largest = region.grid.extent(np.einsum("i...,i...->...", strain, strain))[1] ** 0.5
-            if largest >= self._progress.stage.strain_limit - tuning.BARRIER_REACH:
-                spent["barrier"] = strain  # otherwise no stage could reach it, and it is left out
+            if is_near_barrier(region.grid, strain, self._progress.stage):
+                spent["barrier"] = strain
         return {k: each.offset_by(spent[k]) for k, each in penalties.items() if k in spent}
 
 

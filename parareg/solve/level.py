@@ -21,6 +21,7 @@ from parareg.model import penalties
 from parareg.model.distances import LocalCorrelation, SquaredDifferences
 from parareg.model.objective import Objective
 from parareg.model.penalties import Penalty, Term
+from parareg.model.preconditioner import EdgeTensor
 from parareg.model.sobolev import Sobolev
 from parareg.model.tape import Storage
 from parareg.model.track import Channel
@@ -30,8 +31,10 @@ from parareg.settings.metrics import METRICS, Parameters
 from parareg.settings.options import Settings
 from parareg.settings.presets import SOBOLEV_ORDERS, tightness
 from parareg.settings.tuning import solver as tuning
+from parareg.settings.tuning import stages
 from parareg.solve.stage import Stage
 from parareg.solve.state import Progress, Unknowns
+from parareg.spectral.band import Band
 from parareg.spectral.grid import Grid
 from parareg.spectral.ranks import Array
 
@@ -52,6 +55,18 @@ def texture_of(distance: LocalCorrelation, channel: Channel) -> Array:
     if channel.fixed is None:
         return distance.texture()
     return np.asarray((distance.texture() + distance.texture(channel.moving)) / 2)
+
+
+def band_of(grid: Grid, settings: Settings) -> Band | None:
+    """The modes that L-BFGS remembers in a short stage, if not all."""
+    smooth = settings.regularizer in stages.BANDED and not settings.constants.as_given
+    return Band(grid, stages.BAND) if smooth else None
+
+
+def is_near_barrier(grid: Grid, strain: Array, stage: Stage) -> bool:
+    """Whether a stage could take a map of this strain to the barrier. If not, that is left out."""
+    largest = grid.extent(np.einsum("i...,i...->...", strain, strain))[1] ** 0.5
+    return bool(largest >= stage.strain_limit - stages.BARRIER_REACH)
 
 
 def _above(weight: Array, leak: float) -> Array:
@@ -122,6 +137,19 @@ class Level:
             exact_hessian=settings.optimizer == "newton",
             edge_model=tuning.EDGES if settings.preconditioner == "image" else None,
         )
+
+    def fix_edges(self, objective: Objective) -> None:
+        """Find the preconditioner's edges once, since a short stage moves its images little."""
+        if not objective.edge_model:
+            return
+        is_quadratic = self._settings.regularizer in SOBOLEV_ORDERS
+        edges = EdgeTensor(self.grid, stages.EDGES if is_quadratic else objective.edge_model)
+        for channel in objective.channels:
+            for image, time, match in channel.at_rest():
+                diagonal = abs(time) * channel.weight * match.diagonal()
+                edges.add(list(self.grid.gradient(image)), diagonal)
+        edges.finish()
+        objective.edges = edges
 
     def beta_v(self, stage: Stage) -> float:
         """A stage's βv on this level."""

@@ -1,14 +1,15 @@
 """The memory budget of a rank, and the model that says what fits in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, prod
 
 from parareg.errors import InputError
+from parareg.io.geometry import Geometry
 from parareg.model.tape import fewest_states
 from parareg.optimize.lbfgs import MEMORY
 from parareg.prepare.pair import Pair
 from parareg.prepare.pyramid import Pyramid, PyramidLevel, largest_domain
-from parareg.settings.options import Settings
+from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
 from parareg.settings.tuning.further import BLOCKS_PER_PAIR
 from parareg.settings.tuning.stages import BANDED, STAGE_ITERATIONS
@@ -20,6 +21,10 @@ from parareg.spectral.ranks import Comm
 _STAGE_STEPS = 16  # few stages take more
 _WINDOWS = 9  # fields in shared memory, of all grids: the system bills each rank that touches one
 START_UP_BYTES = 110e6  # Python, the libraries, MPI and cache-sized work arrays
+
+
+class TooLargeError(InputError):
+    """The whole images, or their finest level, do not fit in the budget."""
 
 
 def working_blocks(ndim: int, settings: Settings) -> int:
@@ -92,6 +97,15 @@ class Budget:
         require_memory(self.limit, max(images, solving), ranks, resolution_helps=helps)
         return Pyramid(domain, levels)
 
+    def most_bytes(self, fixed: Geometry, moving: Shape) -> float:
+        """What a run at full resolution takes if the foreground fills its image, over all ranks."""
+        domain = largest_domain(fixed)
+        pyramid = Pyramid(domain, ())
+        images = image_bytes(fixed.shape, moving, domain.shape, self.settings.dtype.itemsize)
+        share = self.settings.resolution or 1
+        finest = domain.level_shape(min(fixed.finest.spacing) / share)
+        return max(images, self.solve_bytes(finest) + self.beside(pyramid, finest, moving))
+
     def beside(self, pyramid: Pyramid, padded: Shape, moving: Shape) -> float:
         """`beside_bytes` on a level. A stationary solve has those in its working blocks."""
         if self.settings.flow != "staged":
@@ -128,7 +142,7 @@ def require_memory(
         if room > 0
         else f"no number of ranks would do, as each takes {START_UP_BYTES / GB:.2g} GB to start"
     )
-    raise InputError(
+    raise TooLargeError(
         f"the budget of {limit / GB:.3g} GB of memory per rank is too small for this registration; "
         f"{remedy}. Or raise --memory to at least {ceil(1000 * needed / GB) / 1000:g} GB on "
         f"{ranks} rank{'s' * (ranks > 1)}{', or lower --resolution' * resolution_helps}"
@@ -138,14 +152,14 @@ def require_memory(
 def require_reading(pair: Pair, request: Request, further_voxels: int = 0) -> None:
     """Refuse two images that could not even be read and exported. Collective.
 
-    Their foregrounds are not known yet, so the advice allows for the largest padded domain.
+    Their foregrounds are not known yet, so the advice allows for the largest padded domain, and
+    for the solve on it.
     """
     fixed, itemsize, ranks = pair.fixed.geometry, request.dtype.itemsize, pair.comm.size
-    least, most = (
-        image_bytes(fixed.shape, pair.moving.geometry.shape, box, itemsize)
-        + further_voxels * (itemsize + 1)
-        for box in ((0,), largest_domain(fixed).shape)
-    )
+    moving, further = pair.moving.geometry.shape, further_voxels * (itemsize + 1)
+    least = image_bytes(fixed.shape, moving, (0,), itemsize) + further
     limit = limit_of(request["memory"], pair.comm)
     if START_UP_BYTES + least / ranks > limit:
+        settings = replace(choose(request, fixed.ndim), further_pairs=len(request["also"] or ()))
+        most = Budget(limit, settings).most_bytes(fixed, moving) + further
         require_memory(limit, most, ranks, resolution_helps=bool(fixed.full))

@@ -31,8 +31,7 @@ def shortfall(deformation: Deformation, settings: Settings) -> str | None:
     found = measured.deformable_jacobian
     start = f"start from a smoother map than {initial.name}, or " if initial else ""
     if folds := _folds(deformation):
-        barrier = "lower --strain-limit" if settings.strain_limit else "set --strain-limit 1.2"
-        return f"the map folds at {folds} voxels; {start}raise --stiffness, or {barrier}"
+        return advice_on_folds(folds, settings, start)
     if settings.jacobian_bounds:
         low, high = settings.jacobian_bounds
         if not low <= found.min <= found.max <= high:
@@ -46,6 +45,12 @@ def shortfall(deformation: Deformation, settings: Settings) -> str | None:
             f"{start}lower the bound of --search-beta, or raise --beta-w"
         )
     return None
+
+
+def advice_on_folds(folds: int, settings: Settings, first: str = "") -> str:
+    """The shortfall of a map that folds, with any remedy that is to come `first`."""
+    barrier = "lower --strain-limit" if settings.strain_limit else "set --strain-limit 1.2"
+    return f"the map folds at {folds} voxels; {first}raise --stiffness, or {barrier}"
 
 
 def next_repair(stage: Stage, deformation: Deformation, settings: Settings) -> Stage | None:

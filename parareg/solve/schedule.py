@@ -43,8 +43,7 @@ class Schedule:
 
     def coarseness(self, level: int) -> float:
         """How many times as long a level's cells are as those for which βv is meant."""
-        meant = min(self.levels[-1].cells, tuning.REFERENCE_CELLS[self._ndim])
-        return max(1, meant / self.levels[level].cells)
+        return coarseness_of(self.levels[level].cells, self.levels[-1].cells, self._ndim)
 
     def level_of(self, stage: Stage) -> PyramidLevel:
         """A stage's level. A very stiff velocity reaches far, so it gets the whole domain."""
@@ -68,8 +67,7 @@ class Schedule:
 
     def has_run_away(self, time_steps: int) -> bool:
         """Whether a velocity that needs so many time steps is too large to be one stage."""
-        settings = self.settings
-        return not settings.time_steps and time_steps * settings.cfl > tuning.RUNAWAY_RATE
+        return has_run_away(time_steps, self.settings)
 
     def first(self, stage: Stage) -> Stage:
         """The trial is made with the usual weights, so that those of a user remain a factor."""
@@ -126,8 +124,7 @@ class Schedule:
             return True
         if not METRICS[settings.metric].is_normalised:
             return True
-        before, after = own[0].mismatch_before, own[-1].mismatch_after
-        return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_REFINING_SHARE * before)
+        return earns_a_finer_level(own[0].mismatch_before, own[-1].mismatch_after)
 
     def _is_coarse(self, level: int) -> bool:
         return self.levels[level].cells < tuning.NEAR_REFERENCE * tuning.REFERENCE_CELLS[self._ndim]
@@ -138,11 +135,9 @@ class Schedule:
     def _wanted(self, stage: Stage, last: StageStatistics) -> float:
         """The factor on the weights that the trial asks for, or the mismatch that is left.
 
-        Both are estimates of the same noise, so the larger counts. The mismatch's factor levels
-        off, since windows that do not correlate at all hardly pull.
+        Both are estimates of the same noise, so the larger counts.
         """
-        power = (max(last.main_after, 0) / tuning.NOISY_MISMATCH[self._ndim]) ** 3
-        return _rounded(max(stage.caution or 1, 1 + tuning.MOST_FOR_MISMATCH * power / (1 + power)))
+        return max(stage.caution or 1, stiffness_for(last, self._ndim))
 
     def _next_stiffness(self, stage: Stage, last: StageStatistics) -> float:
         if not self.settings.adapts or stage.level < (self._trial or 0):
@@ -152,6 +147,27 @@ class Schedule:
         softening = self.settings.constants.coarsening_factor(self.settings.regularizer, ratio)
         wanted = max(self._wanted(stage, last), stage.stiffness)
         return min(wanted, _rounded(stage.stiffness * softening))
+
+
+def coarseness_of(cells: float, finest: float, ndim: int) -> float:
+    """`Schedule.coarseness`, for a level and a finest one of so many cells."""
+    return max(1, min(finest, tuning.REFERENCE_CELLS[ndim]) / cells)
+
+
+def has_run_away(time_steps: int, settings: Settings) -> bool:
+    """Whether a velocity that needs so many time steps is too large to be one stage."""
+    return not settings.time_steps and time_steps * settings.cfl > tuning.RUNAWAY_RATE
+
+
+def earns_a_finer_level(before: float, after: float) -> bool:
+    """Whether a fine level has removed enough of its mismatch."""
+    return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_REFINING_SHARE * before)
+
+
+def stiffness_for(last: StageStatistics, ndim: int) -> float:
+    """The factor that a mismatch asks for. It levels off, as unlike windows hardly pull."""
+    power = (max(last.main_after, 0) / tuning.NOISY_MISMATCH[ndim]) ** 3
+    return _rounded(1 + tuning.MOST_FOR_MISMATCH * power / (1 + power))
 
 
 def _caution(found: Validation, last: StageStatistics, ndim: int) -> float:

@@ -40,6 +40,7 @@ class Start:
     stiffness: float = 1.0  # and the stiffness that its images had asked for
     deformation: InitialDeformation | None = None
     saved: Saved | None = None  # a checkpoint, which replaces the first three
+    needs_every_level: bool = False  # If so, a budget with no room for one is refused.
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ class Setup:
         elif saved:
             pyramid = pyramid.through(saved.geometry, saved.state["progress"]["stage"]["level"])
         budget, exact = Budget.of(settings, comm), saved or settings.resolution or settings.levels
-        fitted = budget.fitted(pyramid, moving, comm.size, exact=bool(exact))
+        fitted = budget.fitted(
+            pyramid, moving, comm.size, exact=bool(exact or start.needs_every_level)
+        )
         left_out = len(pyramid.levels) - len(fitted.levels)
         return cls(aligned, settings, start, budget, fitted, clock, resources, left_out)
 

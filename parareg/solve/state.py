@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from itertools import count, takewhile
 from time import perf_counter
 from typing import Any
@@ -38,6 +38,30 @@ class Iteration:
     time_steps: int
     pde_solves: int
     seconds: float
+
+
+@dataclass(frozen=True)
+class BlockRow(Iteration):
+    """What a callback is given after some blocks of a level. The whole level is one iteration."""
+
+    blocks: int
+    done: int = 0
+    seconds_left: float = 0.0  # for the blocks of this level, and of any that may follow
+
+    @classmethod
+    def after(
+        cls, last: dict[str, Any], levels_left: int, shape: tuple[int, ...], blocks: int
+    ) -> "BlockRow":
+        """The row of the level that follows a history's last one."""
+        row = last | {"iteration": last["iteration"] + 1, "level": last["level"] + 1}
+        row |= {"levels": last["level"] + levels_left, "shape": shape}
+        return cls(**row, blocks=blocks)
+
+    def finished(self, share: float, pde_solves: int, seconds: float) -> dict[str, Any]:
+        """As the history holds it, for a level that has left this share of its mismatch."""
+        row = {each.name: getattr(self, each.name) for each in fields(Iteration)}
+        row |= {"pde_solves": self.pde_solves + pde_solves, "seconds": self.seconds + seconds}
+        return row | {"objective_rel": share, "residual_rel": share}
 
 
 @dataclass(frozen=True)

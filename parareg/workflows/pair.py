@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 from parareg.errors import InputError
@@ -13,13 +13,14 @@ from parareg.linear.aligned import Aligned, align
 from parareg.linear.downsampled import DownsampledPair
 from parareg.linear.landmarks import Landmarks
 from parareg.prepare.further import Opened, as_chosen, open_further, with_further, with_metrics
+from parareg.prepare.large import binned_reader
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
 from parareg.prepare.pyramid import length_in_voxels
 from parareg.prepare.reading import Prepared, prepare
 from parareg.results.checkpoint import Checkpoint
-from parareg.results.contents import planned_files, wanted_outputs
-from parareg.results.folder import claimed
+from parareg.results.contents import BLOCKS, planned_files, wanted_outputs
+from parareg.results.folder import Folder, claimed
 from parareg.results.guard import option_inputs
 from parareg.results.identity import Identity, release_warnings
 from parareg.results.result import Result
@@ -30,18 +31,23 @@ from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
 from parareg.settings.rules import checked_flag
 from parareg.solve import memory
+from parareg.solve.blocks.plan import Plan, obstacle
+from parareg.solve.memory import TooLargeError
 from parareg.solve.phase import require_phase_axis
 from parareg.solve.setup import Start
 from parareg.solve.solver import Solved, solve
 from parareg.solve.state import Iteration
-from parareg.spectral.clock import Clock
 from parareg.spectral.ranks import Comm, agreed, checked_comm, ending_all_ranks
 from parareg.version import __version__
 from parareg.workflows.entry import entry_point
+from parareg.workflows.in_blocks import COARSE, InBlocks, begin, stored_plan
+from parareg.workflows.run import Run
 from parareg.workflows.start import Earlier, Initialisation
 from parareg.workflows.watch import Keeper, Watch, observer
 
 Refinement: TypeAlias = Callable[[Aligned], Aligned]  # a caller's own end to the linear stage
+
+Reader: TypeAlias = Callable[[Pair, Request, Notes], Prepared]
 
 
 @entry_point
@@ -89,83 +95,135 @@ def register(
             if resume and output is None:
                 raise InputError("resume needs the output folder that holds the checkpoint")
         run = Run(Notes(comm, quiet=quiet), Watch(callback, stop), output, resume, overwrite)
-        return register_pair(Sources(comm, fixed, moving, spacing), request, run)
+        return register_any_size(Sources(comm, fixed, moving, spacing), request, run)
 
 
-@dataclass(frozen=True)
-class Run:
-    """How one registration is watched, and where it is kept."""
-
-    notes: Notes
-    watch: Watch = field(default_factory=Watch)
-    output: str | os.PathLike[str] | None = None
-    resume: bool = False
-    overwrite: bool = False
-    clock: Clock = field(default_factory=Clock)
+def register_any_size(sources: Sources, request: Request, run: Run) -> Result:
+    """`register_pair`, which turns to blocks if the images do not fit in memory and may."""
+    with nullcontext() if run.output is None else claimed(run.output, sources.comm) as folder:
+        plan = stored_plan(folder) if folder and run.resume else None
+        request, earlier = _continued(folder, request, run, is_in_blocks=bool(plan))
+        pair = _opened(sources, request, run, folder)
+        if folder and earlier and not plan and (ended := earlier.blocks):
+            done = Plan.from_json(ended)
+            read = binned_reader(pair, done.cell)
+            marks = read_inputs(done.coarse(pair), request, run.notes, read).fingerprints
+            if finished := earlier.finished(marks, request, run.overwrite, run.notes):
+                return _completed(finished, pair, request, folder)
+            earlier = None
+        if not plan:
+            hindrance = (
+                obstacle(pair, request) if folder else "Only a run with an output can use blocks"
+            )
+            if earlier and (isinstance(earlier.run, Checkpoint) or not run.overwrite):
+                hindrance = "A run that began whole cannot go on in blocks"
+            try:
+                return _whole(pair, request, run, folder, earlier, needs_every_level=not hindrance)
+            except TooLargeError as error:
+                if hindrance:
+                    raise InputError(f"{error}. {hindrance}") from None
+        assert folder
+        plan = plan or begin(pair, request, folder)
+        return InBlocks(pair, request, run, folder, plan).registered(register_pair)
 
 
 def register_pair(
-    sources: Sources,
+    sources: Sources | Pair,
     request: Request,
     run: Run,
-    read: Callable[[Pair, Request, Notes], Prepared] = prepare,
+    read: Reader = prepare,
     initialisation: Initialisation | None = None,
     refine: Refinement | None = None,
 ) -> Result:
-    """The steps of a run. A caller that has prepared an image already passes its own `read`."""
+    """A run on the whole images. A caller that has prepared one already passes its own `read`."""
     with nullcontext() if run.output is None else claimed(run.output, sources.comm) as folder:
-        if folder and not (run.resume or run.overwrite):
-            folder.require_unused()
-        earlier = Earlier.within(folder) if folder and run.resume else None
-        stopped = earlier.run if earlier and isinstance(earlier.run, Checkpoint) else None
-        if earlier and (stopped or not run.overwrite):
-            request = earlier.identity.continued_by(request)
-        request.refuse_conflicts()
+        request, earlier = _continued(folder, request, run)
+        pair = sources if isinstance(sources, Pair) else _opened(sources, request, run, folder)
+        return _whole(pair, request, run, folder, earlier, read, initialisation, refine)
 
-        pair = Pair.open(sources, request, run.notes)
-        if folder:
-            inputs = [sources.fixed, sources.moving, *option_inputs(request.settled)]
-            folder.guard(planned_files(pair.fixed.geometry, wanted_outputs(request.given)), inputs)
-        prepared, further, initialisation, landmarks, fingerprints = read_inputs(
-            pair, request, run.notes, read, initialisation
-        )
-        finished = earlier and earlier.finished(fingerprints, request, run.overwrite, run.notes)
-        if folder and finished:
-            finished.pair, finished.reused = pair, True
-            finished.write_missing(folder, wanted_outputs(request.given))
-            return finished
-        if folder and not stopped:
-            folder.begin_run()
 
-        initial, start = initialisation.start.deformation, initialisation.start
-        with run.clock.phase("align"):
-            seen = initial.warped(prepared) if initial else prepared
-            guides = initial.warped_landmarks(landmarks) if initial else landmarks
-            aligned = align(seen, initialisation.linear, request, guides)
-            aligned = refine(aligned) if refine else aligned
-            if stopped:
-                aligned = replace(aligned, linear=stopped.linear)
-                start = replace(start, saved=stopped.saved)
-            aligned, settings = _chosen(aligned, request, further)
-        begun_by = stopped.identity.begun_by if stopped else __version__
-        given = tuple(sorted(request.explicit))
-        identity = Identity(fingerprints, settings.to_json(), request.defaults, given, begun_by)
-        for message in _warnings(request, settings, start, begun_by):
-            run.notes.warn(message)
+def _continued(
+    folder: Folder | None, request: Request, run: Run, *, is_in_blocks: bool = False
+) -> tuple[Request, Earlier | None]:
+    """The run that a folder holds and that is to be resumed, and the request with its options."""
+    if folder and not (run.resume or run.overwrite):
+        folder.require_unused()
+    if folder and is_in_blocks:
+        folder = replace(folder, path=folder.path / BLOCKS / COARSE)
+    earlier = Earlier.within(folder) if folder and run.resume else None
+    if earlier and (is_in_blocks or isinstance(earlier.run, Checkpoint) or not run.overwrite):
+        request = earlier.identity.continued_by(request)
+    request.refuse_conflicts()
+    return request, earlier
 
-        keeper = Keeper(folder, identity, aligned.linear, run.clock) if folder else None
-        watch = observer(run.watch, keeper, settings.checkpoint_every, sources.comm)
-        solved = solve(aligned, settings, start, run.clock, watch)
-        for message in solved.warnings:
-            run.notes.warn(message)
-        if initial:  # the whole map is judged on the images as they were given
-            images = DownsampledPair.of(prepared.pairs[0])
-            aligned = Aligned(prepared, solved.forward.mapping.linear, images, landmarks)
-        result = _result(aligned, solved, identity, run)
-        del prepared, seen, aligned, solved  # makes room for writing
-        if folder:
-            result.write(folder, run.clock)
-        return result
+
+def _opened(sources: Sources, request: Request, run: Run, folder: Folder | None) -> Pair:
+    pair = Pair.open(sources, request, run.notes)
+    if folder:
+        inputs = [sources.fixed, sources.moving, *option_inputs(request.settled)]
+        folder.guard(planned_files(pair.fixed.geometry, wanted_outputs(request.given)), inputs)
+    return pair
+
+
+def _completed(finished: Result, pair: Pair, request: Request, folder: Folder) -> Result:
+    finished.pair, finished.reused = pair, True
+    finished.write_missing(folder, wanted_outputs(request.given))
+    return finished
+
+
+def _whole(
+    pair: Pair,
+    request: Request,
+    run: Run,
+    folder: Folder | None,
+    earlier: Earlier | None,
+    read: Reader = prepare,
+    initialisation: Initialisation | None = None,
+    refine: Refinement | None = None,
+    *,
+    needs_every_level: bool = False,
+) -> Result:
+    """The steps of a run."""
+    stopped = earlier.run if earlier and isinstance(earlier.run, Checkpoint) else None
+    prepared, further, initialisation, landmarks, fingerprints = read_inputs(
+        pair, request, run.notes, read, initialisation
+    )
+    finished = earlier and earlier.finished(fingerprints, request, run.overwrite, run.notes)
+    if folder and finished:
+        return _completed(finished, pair, request, folder)
+    if folder and not stopped:
+        folder.begin_run()
+
+    initial, start = initialisation.start.deformation, initialisation.start
+    start = replace(start, needs_every_level=needs_every_level)
+    with run.clock.phase("align"):
+        seen = initial.warped(prepared) if initial else prepared
+        guides = initial.warped_landmarks(landmarks) if initial else landmarks
+        aligned = align(seen, initialisation.linear, request, guides)
+        aligned = refine(aligned) if refine else aligned
+        if stopped:
+            aligned = replace(aligned, linear=stopped.linear)
+            start = replace(start, saved=stopped.saved)
+        aligned, settings = _chosen(aligned, request, further)
+    begun_by = stopped.identity.begun_by if stopped else __version__
+    given = tuple(sorted(request.explicit))
+    identity = Identity(fingerprints, settings.to_json(), request.defaults, given, begun_by)
+    for message in _warnings(request, settings, start, begun_by):
+        run.notes.warn(message)
+
+    keeper = Keeper(folder, identity, aligned.linear, run.clock) if folder else None
+    watch = observer(run.watch, keeper, settings.checkpoint_every, pair.comm)
+    solved = solve(aligned, settings, start, run.clock, watch)
+    for message in solved.warnings:
+        run.notes.warn(message)
+    if initial:  # the whole map is judged on the images as they were given
+        images = DownsampledPair.of(prepared.pairs[0])
+        aligned = Aligned(prepared, solved.forward.mapping.linear, images, landmarks)
+    result = _result(aligned, solved, identity, run)
+    del prepared, seen, aligned, solved  # makes room for writing
+    if folder:
+        result.write(folder, run.clock)
+    return result
 
 
 class Inputs(NamedTuple):
@@ -182,7 +240,7 @@ def read_inputs(
     pair: Pair,
     request: Request,
     notes: Notes,
-    read: Callable[[Pair, Request, Notes], Prepared] = prepare,
+    read: Reader = prepare,
     initialisation: Initialisation | None = None,
 ) -> Inputs:
     """Read the images, the masks, the initialisation and the landmarks."""

@@ -39,4 +39,6 @@ def _described(news: Any) -> str:
         return f"Run {news['index']} is {news['status']}"
     if hasattr(news, "tally"):
         return f"Registered {news.tally}"
+    if hasattr(news, "blocks"):
+        return f"Level {news.level} of {news.levels}, block {news.done} of {news.blocks}"
     return f"Level {news.level} of {news.levels}, iteration {news.iteration}"

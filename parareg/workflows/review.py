@@ -6,7 +6,7 @@ from typing import Any
 
 from parareg.errors import InputError
 from parareg.io.atomic import check_writable
-from parareg.results.contents import CHECKPOINT, RESULT
+from parareg.results.contents import RESULT, is_unfinished
 from parareg.results.guard import output_path, refuse_replacing
 from parareg.results.review_page import is_review
 from parareg.settings.rules import checked_flag
@@ -60,7 +60,7 @@ def review(
 def runs_in(name: str) -> list[Listed]:
     """The runs in the folder of a result or of a batch. Not collective."""
     folder, prefix = Path(name), f"{name.rstrip('/')}/"
-    if (folder / RESULT).exists() or (folder / CHECKPOINT).exists():
+    if (folder / RESULT).exists() or is_unfinished(folder):
         return [listed_run(name, folder)]
     if (folder / MANIFEST).exists():
         return listed_runs(Study.of_folder(folder), prefix)

@@ -1,7 +1,8 @@
-"""Where a run starts: a initialisation of the user's, or what its folder holds. All collective."""
+"""Where a run starts: an initialisation of the user's, or what its folder holds. All collective."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,8 @@ class Initialisation:
                     f"{path} started from a deformation, which its velocity leaves out; "
                     "give it as --initial-transform"
                 )
+            if "blocks" in earlier.summary:
+                raise InputError(f"{path} was solved in blocks; give it as --initial-transform")
             mark = {"initial velocity": str(earlier.summary["objective_rel"])}
             stiffness = earlier.summary.get("chosen_stiffness", 1.0)
             start = Start(earlier.stages, earlier.placed("velocity"), stiffness)
@@ -79,6 +82,11 @@ class Earlier:
             finished = load(folder.path / (RESULT if folder.has(RESULT) else ""), comm=folder.comm)
             return cls(folder.path, Identity.from_json(finished.summary), finished)
         return None
+
+    @property
+    def blocks(self) -> dict[str, Any] | None:
+        """The summary's entry, if it is a finished run in blocks."""
+        return self.run.summary.get("blocks") if isinstance(self.run, Result) else None
 
     def finished(
         self, fingerprints: dict[str, str], request: Request, overwrite: bool, notes: Notes

@@ -39,7 +39,7 @@ class Format(NamedTuple):
     lossy: bool = False
     # Pictures are viewed in their own type, so their interpolated values are rounded back to it.
     rounds: Literal["nothing", "pictures", "everything"] = "nothing"
-    in_pieces: bool = False  # whether its handler has `write_pieces`
+    pieces: Literal["no", "slabs", "boxes"] = "no"  # those that its handler's `write_pieces` takes
     tensor_order: Order | None = None  # if its header can say that values are vectors or tensors
 
     @property
@@ -63,11 +63,12 @@ FORMATS = (
         "NIfTI", ".nifti:Nifti", rb".{344}n[+i]1\0|.{4}n[+i]2\0",
         (*_NIFTI, ".hdr", ".img", ".hdr.gz", ".img.gz"), writes=_NIFTI,
         series=True, channels="instead of frames", complex=True, tensor_order="lower",
+        pieces="slabs",
     ),
     Format(
         "TIFF", ".tiff:Tiff", rb"II[*+]\0|MM\0[*+]", _TIFF, writes=_TIFF,
         has_parts=True, series=True, channels="yes", samples="yes", rounds="pictures",
-        complex=True,
+        complex=True, pieces="slabs",
     ),
     Format(
         "OME-XML", ".tiff:Companion", rb"(\xef\xbb\xbf)?(<\?xml.*)?(<OME|<!--.*OME-XML)", (".ome",),
@@ -76,7 +77,7 @@ FORMATS = (
     Format(
         "OME-Zarr", ".ome_zarr:OmeZarr", None, (), writes=(".zarr",),
         marks=("zarr.json", ".zgroup", ".zarray"), has_parts=True, series=True, channels="yes",
-        samples="yes", rounds="everything", in_pieces=True, complex=True,
+        samples="yes", rounds="everything", pieces="boxes", complex=True,
     ),
     Format(
         "PNG", ".pictures:Png", rb"\x89PNG", (".png",), writes=(".png",),

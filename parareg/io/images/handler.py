@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from math import prod
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
 
@@ -12,12 +13,13 @@ from parareg.io.atomic import check_writable
 from parareg.io.geometry import Geometry
 from parareg.io.images.stream import write_stream
 from parareg.io.source import Legend, Source, Wanted
-from parareg.spectral.field import Box, Field, Layout
+from parareg.spectral.field import Box, Field, Layout, Shape
 from parareg.spectral.ranks import Array, Comm
 
 # A function that gives the values in a box, with any channels first. It is collective, so a rank
 # with no work calls it with an empty box.
 Pieces: TypeAlias = Callable[[Box], Array]
+_SLAB_CELLS = 1 << 21  # that a rank makes at a time, unless a plane has more
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,30 @@ class RawHandler(Handler):
 
     def write(self, output: Output, frames: Iterator[Field]) -> None:
         """Write the header, and stream the values after it."""
+        if output.legend.channels:
+            frames = (Field(frame.layout, channel) for frame in frames for channel in frame.values)
+        self._stream(output, frames)
+
+    def write_pieces(self, output: Output, frames: Iterable[Pieces]) -> None:
+        """Stream the slabs of each channel in turn."""
+        grid, channels = output.geometry, range(len(output.legend.channels) or 1)
+        axis = grid.ndim - 1 if self._is_fortran(grid) else 0
+        slabs = (
+            Field(slab.layout, slab.values[channel])
+            for pieces in frames
+            for channel in channels
+            for slab in in_slabs(pieces, grid.shape, axis, output.comm)
+        )
+        self._stream(output, slabs)
+
+    def _is_fortran(self, grid: Geometry) -> bool:
+        return self.keeps_array_axes or not grid.x_is_last
+
+    def _stream(self, output: Output, frames: Iterator[Field]) -> None:
         dtype = output.dtype.newbyteorder(self.byte_order)
         stored = replace(output, geometry=output.geometry.as_exported, dtype=dtype)
         if output.legend.channels:
             stored = replace(stored, frames=len(output.legend.channels), frame_seconds=None)
-            frames = (Field(frame.layout, channel) for frame in frames for channel in frame.values)
         write_stream(
             output.path,
             output.comm,
@@ -83,15 +104,26 @@ class RawHandler(Handler):
             frames,
             dtype,
             compress=output.path.name.lower().endswith(self.gzipped),
-            fortran_order=self.keeps_array_axes or not output.geometry.x_is_last,
+            fortran_order=self._is_fortran(output.geometry),
             footer=self.footer(stored),
         )
+
+
+def in_slabs(pieces: Pieces, shape: Shape, axis: int, comm: Comm) -> Iterator[Field]:
+    """A frame as consecutive slabs along an axis, which the ranks share. Collective."""
+    step = comm.size * max(1, _SLAB_CELLS * shape[axis] // prod(shape))
+    for start in range(0, shape[axis], step):
+        own = (*shape[:axis], min(step, shape[axis] - start), *shape[axis + 1 :])
+        box = list((layout := Layout.slabs(comm, own, axis)).box)
+        if box[axis].stop:
+            box[axis] = slice(start + box[axis].start, start + box[axis].stop)
+        yield Field(layout, pieces(tuple(box)))
 
 
 def with_x_last(frame: Field, geometry: Geometry) -> Field:
     """Reverse a medical image's axes, so that x runs along a picture's columns as in ITK."""
     if geometry.kind != "medical":
         return frame
-    comm, shape = frame.layout.comm, geometry.shape
+    comm, shape = frame.layout.comm, frame.layout.shape
     slab = frame.redistribute(Layout.slabs(comm, shape, len(shape) - 1))
     return Field(Layout.slabs(comm, shape[::-1]), slab.values.swapaxes(-1, -len(shape)))

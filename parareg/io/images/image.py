@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,12 +17,13 @@ from parareg.io.images.formats import open_path, split_dataset
 from parareg.io.images.shear import without_shear
 from parareg.io.source import Source, Wanted, reading
 from parareg.spectral import meter
-from parareg.spectral.field import Field, Layout
+from parareg.spectral.field import Box, Field, Layout
 from parareg.spectral.ranks import Array, Comm, agreed
 
 # A path, an array that may be lazy, an image of nibabel, SimpleITK or ANTsPy, or an `Image`.
 ImageLike: TypeAlias = str | os.PathLike[str] | Array | Any
 
+_MOST_BINNED = 2048**3  # voxels, which take a rank some minutes to read
 _CELL_LIMITS = 1e-12, 1e12  # millimetres; beyond them, squares overflow single precision
 
 
@@ -55,9 +56,30 @@ class Image:
         """One channel or colour, by its index or its name. Nothing is read."""
         return replace(self, source=parts.one_channel(self.name, self.source, str(channel)))
 
+    def grey(self) -> "Image":
+        """The values that `read` gives, a box at a time. Nothing is read."""
+        source = self.source
+
+        def blocks(box: Box, volumes: Sequence[int]) -> Iterator[Array]:
+            return (plain(block, source.legend.samples) for block in source.blocks(box, volumes))
+
+        legend = replace(source.legend, samples=())
+        return replace(self, source=replace(source, blocks=blocks, legend=legend))
+
     def no_finer_than(self, cell: float, *, labels: bool = False) -> "Image":
         """A pyramid's coarsest level with cells of at most `cell` mm; any other image as it is."""
-        return replace(self, source=serving(self.source, cell, labels=labels))
+        source, ranks = serving(self.source, cell, labels=labels), self.comm.size
+        if source.stored_voxels > _MOST_BINNED * ranks:
+            raise InputError(
+                f"{self.name} has {source.stored_voxels:.2g} voxels and no coarser level, but a "
+                f"rank averages at most {_MOST_BINNED:.2g}; store it with a pyramid, or use "
+                f"{-(-source.stored_voxels // _MOST_BINNED)} ranks"
+            )
+        return replace(self, source=source)
+
+    def binned(self, cell: float, *, labels: bool = False) -> "Image":
+        """Any image on cells of at most `cell` mm, as the means of its own, or as their first."""
+        return replace(self, source=serving(replace(self.source, pyramid=()), cell, labels=labels))
 
     def on(self, geometry: Geometry) -> "Image":
         """The same values, at another place."""

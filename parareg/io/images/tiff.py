@@ -1,6 +1,6 @@
 """TIFF pictures, stacks and hyperstacks. Each rank decodes only its own part."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from tifffile import PHOTOMETRIC
 
 from parareg.io.geometry import Calibration
 from parareg.io.images import pictures
-from parareg.io.images.handler import Handler, Output
+from parareg.io.images.handler import Handler, Output, Pieces, in_slabs
 from parareg.io.images.ome_xml import description_apart, first_file
 from parareg.io.images.tiff_images import chosen, images_of_set
 from parareg.io.images.tiff_metadata import Metadata, metadata_of
@@ -44,7 +44,13 @@ class Tiff(Handler):
 
     def write(self, output: Output, frames: Iterator[Field]) -> None:
         """Write uncompressed pages."""
-        write_tiff(output, frames)
+        write_tiff(output, ([frame] for frame in frames))
+
+    def write_pieces(self, output: Output, frames: Iterable[Pieces]) -> None:
+        """The same, a few rows or planes at a time."""
+        grid = output.geometry
+        axis = grid.ndim - 1 if grid.kind == "medical" else 0
+        write_tiff(output, (in_slabs(each, grid.shape, axis, output.comm) for each in frames))
 
 
 class Companion(Handler):

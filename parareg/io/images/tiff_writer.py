@@ -19,8 +19,8 @@ _LARGEST_CLASSIC = 2**32 - 2**25  # bytes of values; a larger file must be a Big
 _EXTRA_SAMPLES = {ALPHA: "unassalpha", PREMULTIPLIED: "assocalpha"}
 
 
-def write_tiff(output: Output, frames: Iterable[Field]) -> None:
-    """Write the frames, holding one at a time. Collective."""
+def write_tiff(output: Output, frames: Iterable[Iterable[Field]]) -> None:
+    """Write frames that come as slabs along the file's slowest axis, one at a time. Collective."""
     path, comm, dtype, legend = output.path, output.comm, output.dtype, output.legend
     count, grid, voxel = output.frames, output.geometry.shape, output.geometry.calibration
     if output.geometry.kind == "medical":  # Its first axis, x, runs along the columns.
@@ -39,21 +39,29 @@ def write_tiff(output: Output, frames: Iterable[Field]) -> None:
             return place[0]
 
         offset = on_root(comm, lay_out)
-        for time, frame in enumerate(frames):
-            slab = with_x_last(frame, output.geometry).redistribute(Layout.slabs(comm, grid))
+
+        def store(slab: Field, time: int, first: int) -> None:
             planes, rows, _ = [slice(0, 1), *slab.layout.box][-3:]
+            top = (first + planes.start, rows.start) if len(grid) == 3 else (0, first + rows.start)
             values = slab.values.reshape(channels, samples, *[1, *slab.layout.local_shape][-3:])
-            # The ranks take turns, since a shared file system may not merge writes to one page.
-            for turn in range(comm.size):
-                with agreed(comm), writing(path):
-                    if turn != comm.rank or not values.size:
-                        continue
-                    with temporary.open("r+b") as file:
-                        for plane, channel in np.ndindex(values.shape[2], channels):
-                            page = (time * depth + planes.start + plane) * channels + channel
-                            file.seek(offset + (page * height + rows.start) * row)
-                            pixels = np.moveaxis(values[channel, :, plane], 0, -1)
-                            file.write(pixels.astype(dtype, copy=False).tobytes())
+            with temporary.open("r+b") as file:
+                for plane, channel in np.ndindex(values.shape[2], channels):
+                    page = (time * depth + top[0] + plane) * channels + channel
+                    file.seek(offset + (page * height + top[1]) * row)
+                    pixels = np.moveaxis(values[channel, :, plane], 0, -1)
+                    file.write(pixels.astype(dtype, copy=False).tobytes())
+
+        for time, slabs in enumerate(frames):
+            first = 0
+            for given in slabs:
+                slab = with_x_last(given, output.geometry)
+                slab = slab.redistribute(Layout.slabs(comm, slab.layout.shape))
+                # The ranks take turns, since a shared file system may not merge writes to a page.
+                for turn in range(comm.size):
+                    with agreed(comm), writing(path):
+                        if turn == comm.rank and slab.values.size:
+                            store(slab, time, first)
+                first += slab.layout.shape[0]
 
 
 def _settings(

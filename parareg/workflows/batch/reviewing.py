@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from math import prod
@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 from parareg.errors import InputError, PararegError
 from parareg.io.atomic import write_bytes
+from parareg.io.images import Image
 from parareg.prepare.notes import Notes
-from parareg.results.contents import CHECKPOINT, RESULT, stored_summary
+from parareg.results.contents import RESULT, is_unfinished, stored_summary
+from parareg.results.large import shown
 from parareg.results.reporting import reopened
 from parareg.results.result import Result, load
 from parareg.results.review_page import REVIEW, Shown, is_review, page_of
@@ -34,7 +36,7 @@ class Listed(NamedTuple):
 def listed_run(name: str, folder: Path, status: str = "", message: str = "") -> Listed:
     """A run's entry. A sweep knows its `status` better than its folder does. Not collective."""
     summary = stored_summary(folder)
-    if not status and (folder / CHECKPOINT).exists():
+    if not status and is_unfinished(folder):
         status = "unfinished"
     if status in ("failed", "unfinished", "missing") or "fingerprints" not in summary:
         troubles = [message] * bool(message)
@@ -109,18 +111,19 @@ def _pictured(run: Listed, room: int, comm: Comm) -> Shown:
     try:
         with warnings.catch_warnings(action="ignore"):  # The run has issued its own.
             result = load(run.folder / RESULT, comm=comm)
-            images = _fixed(run, result, comm), result.placed("warped").field
-            slices = slices_of(result.pair_map, images, result.summary, tuning.PREVIEW_SLICES)
+            pair_map, binned = shown(result.pair_map, result.summary)
+            images = _fixed(run, result, binned), pair_map.placed("warped").field
+            slices = slices_of(pair_map, images, result.summary, tuning.PREVIEW_SLICES)
     except PararegError as error:
         return replace(run.shown, lack=str(error))
     with agreed(comm):
         return replace(run.shown, pictures=preview_of(slices, room)) if slices else run.shown
 
 
-def _fixed(run: Listed, result: Result, comm: Comm) -> Field | None:
+def _fixed(run: Listed, result: Result, binned: Callable[[Image], Image]) -> Field | None:
     with suppress(InputError):
-        return reopened(result.pair_map, result.summary, "fixed", None).read()
+        return binned(reopened(result.pair_map, result.summary, "fixed", None)).read()
     with suppress(InputError):
         if run.like_fixed:
-            return load(run.like_fixed / RESULT, comm=comm).placed("warped").field
+            return load(run.like_fixed / RESULT, comm=result.comm).placed("warped").field
     return None

@@ -14,7 +14,8 @@ from parareg.settings.request import Request
 from parareg.spectral.ranks import Comm, in_groups
 from parareg.workflows.batch.group_size import Demand
 from parareg.workflows.batch.groups import Group, Outcome, Split, Tally, share_out
-from parareg.workflows.pair import Refinement, Run, register_pair
+from parareg.workflows.pair import Refinement, register_pair
+from parareg.workflows.run import Run
 from parareg.workflows.start import Initialisation
 
 Job = TypeVar("Job")

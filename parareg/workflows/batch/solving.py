@@ -22,7 +22,8 @@ from parareg.workflows.batch.contents import member_folder
 from parareg.workflows.batch.groups import Group
 from parareg.workflows.batch.members import Member
 from parareg.workflows.batch.table import Row
-from parareg.workflows.pair import Refinement, Run
+from parareg.workflows.pair import Refinement
+from parareg.workflows.run import Run
 from parareg.workflows.start import Initialisation
 from parareg.workflows.watch import Watch
 

@@ -27,7 +27,7 @@ from parareg.workflows.batch.reviewing import write_own_review
 from parareg.workflows.batch.runner import Runner
 from parareg.workflows.batch.table import Row
 from parareg.workflows.entry import entry_point
-from parareg.workflows.pair import Run as PairRun
+from parareg.workflows.run import Run as PairRun
 from parareg.workflows.sweep.one_run import perform
 from parareg.workflows.sweep.reviewing import listed_runs
 from parareg.workflows.sweep.study import MANIFEST, Run, Study
