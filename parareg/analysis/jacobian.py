@@ -17,6 +17,7 @@ from parareg.spectral.field import Field
 from parareg.spectral.ranks import MAX, Array, Comm, reduce
 
 Measure = _measures.Measure
+_LONG_LINE = 32
 
 
 class Spread(NamedTuple):
@@ -85,14 +86,22 @@ def least_corners(mapping: Mapping) -> Field:
     corners = [np.arange(side.start, min(side.stop + 1, size)) for side, size in spans]
     padded = mapping.displacement.fetch(corners)
     least = np.ones(layout.local_shape, padded.dtype)
-    cells = np.empty([max(len(each) - 1, 0) for each in corners], padded.dtype)
-    if cells.size:
-        scale, flat = 1 / np.linalg.det(axes) / np.linalg.det(mapping.linear), len(axes) == 2
-        _measures.least_corners(
-            padded[:, None] if flat else padded, axes, scale, cells[None] if flat else cells
-        )
+    if all(len(each) > 1 for each in corners):
+        # The inner loop runs along the last axis, which in a thin stack is too short for it.
+        order = np.argsort(np.minimum(layout.shape, _LONG_LINE), kind="stable")
+        lines = np.ascontiguousarray(padded.transpose(0, *(order + 1)))
+        cells = corners_of(lines, axes[:, order], mapping.linear).transpose(np.argsort(order))
         least[tuple(map(slice, cells.shape))] = cells
     return Field(layout, least)
+
+
+def corners_of(displacement: Array, axes: Array, linear: Array) -> Array:
+    """`least_corners` for the cells between an array's voxels, whose edges are the `axes`."""
+    cells = np.empty(np.subtract(displacement.shape[1:], 1), displacement.dtype)
+    scale, flat = 1 / np.linalg.det(axes) / np.linalg.det(linear), len(axes) == 2
+    pages = displacement[:, None] if flat else displacement
+    _measures.least_corners(pages, axes, scale, cells[None] if flat else cells)
+    return cells
 
 
 def count_folded(corners: Field) -> int:

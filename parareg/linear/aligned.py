@@ -58,7 +58,9 @@ def align(
         linear = refined(similarity, found.affine, model, first_level=similarity.levels - 1)
         if model == "affine":
             linear = by_interior(similarity, linear)
-            linear = linear if request["linear_only"] else shrunk(similarity, linear)
+            linear = (
+                linear if request["linear_only"] else shrunk(similarity, linear, prepared.pair.comm)
+            )
         aligned = replace(given, linear=linear, found=found, seems_mirrored=found.seems_mirrored)
     linear = prepared.pair.comm.bcast(aligned.linear)
     side = prepared.pair.comm.bcast(stripped_side(main, linear)) if model == "affine" else None

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parareg.linear import blocks, prior
+from parareg.linear import prior
 from parareg.linear.fit import fitted
+from parareg.linear.matching import evidence_after_matching
 from parareg.linear.motions import reflects
 from parareg.linear.similarity import Similarity
 from parareg.linear.starts import shared, starts_of
@@ -130,13 +131,8 @@ class Search:
         rivals = [c for c in self._rivals(ranked) if c.merit() * tuning.CLOSE > leader.merit()]
         if not rivals:
             return ranked
-
-        def tried(affines: Array) -> Array:
-            after = [blocks.evidence_after_matching(similarity, each) for each in affines]
-            return np.reshape(after, (-1, 1))
-
         close = [leader, *rivals]
-        after = shared(self._comm, tried, np.array([each.affine for each in close]))
+        after = evidence_after_matching(similarity, np.array([c.affine for c in close]), self._comm)
         # Where only noise was matched, the finest edges agree less, and the trial says nothing.
         close = [
             replace(each, evidence=np.r_[each.evidence[:-1], np.maximum(each.evidence[-1], z)])

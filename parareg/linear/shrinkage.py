@@ -2,19 +2,19 @@
 
 Where one organ moves within still surroundings, as a heart or a liver does, the fit follows the
 organ and drags all else along. The deformation would then have to undo that. So both starts are
-tried with a coarse deformation, and a fit that does worse is drawn back. Nothing here communicates.
+tried with a coarse deformation, and a fit that does worse is drawn back. Collective.
 """
 
 import numpy as np
 
 from parareg.linear import prior
-from parareg.linear.blocks import evidence_after_matching
+from parareg.linear.matching import evidence_after_matching
 from parareg.linear.similarity import Similarity
 from parareg.settings.tuning import linear as tuning
-from parareg.spectral.ranks import Array
+from parareg.spectral.ranks import Array, Comm
 
 
-def shrunk(similarity: Similarity, linear: Array) -> Array:
+def shrunk(similarity: Similarity, linear: Array, comm: Comm) -> Array:
     """The transform; or a share of it, which falls to 0 as the headers' lead grows to `CLOSE`."""
     fit, unit, last = similarity.directed(linear), np.eye(len(linear)), similarity.levels - 1
     starts = np.array([unit, fit])
@@ -24,7 +24,7 @@ def shrunk(similarity: Similarity, linear: Array) -> Array:
     plain = similarity.agreement(starts, last)
     if plain.correlation[1] > tuning.CHANCE_CORRELATION:  # Little is left for a deformation.
         return linear
-    evidence = np.maximum(plain.evidence, [evidence_after_matching(similarity, s) for s in starts])
+    evidence = np.maximum(plain.evidence, evidence_after_matching(similarity, starts, comm))
     lead = -np.diff(np.log(np.maximum(evidence, 1)) - prior.cost(starts, np.zeros(2)))[0]
     share = np.clip(1 - lead / np.log(tuning.CLOSE), 0, 1)
     return linear if share == 1 else similarity.directed(unit + share * (fit - unit))

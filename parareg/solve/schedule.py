@@ -146,7 +146,7 @@ class Schedule:
         ratio = self.coarseness(stage.level) / self.coarseness(stage.level + 1)
         softening = self.settings.constants.coarsening_factor(self.settings.regularizer, ratio)
         wanted = max(self._wanted(stage, last), stage.stiffness)
-        return min(wanted, _rounded(stage.stiffness * softening))
+        return min(wanted, rounded(stage.stiffness * softening))
 
 
 def coarseness_of(cells: float, finest: float, ndim: int) -> float:
@@ -167,7 +167,7 @@ def earns_a_finer_level(before: float, after: float) -> bool:
 def stiffness_for(last: StageStatistics, ndim: int) -> float:
     """The factor that a mismatch asks for. It levels off, as unlike windows hardly pull."""
     power = (max(last.main_after, 0) / tuning.NOISY_MISMATCH[ndim]) ** 3
-    return _rounded(1 + tuning.MOST_FOR_MISMATCH * power / (1 + power))
+    return rounded(1 + tuning.MOST_FOR_MISMATCH * power / (1 + power))
 
 
 def _caution(found: Validation, last: StageStatistics, ndim: int) -> float:
@@ -181,11 +181,11 @@ def _caution(found: Validation, last: StageStatistics, ndim: int) -> float:
     signal = max(found.after - found.before, 0) + tuning.LEAST_GAIN
     held_out = 1 + (tuning.CAUTION * (1 - found.after) ** 2 / signal) ** 3
     ratio = last.main_after / (last.regularization + tuning.LEAST_REGULARIZATION)
-    return _rounded(
+    return rounded(
         max(held_out, min((ratio / tuning.PLAIN_RATIO[ndim]) ** 4, 1 + tuning.MOST_FOR_MISMATCH))
     )
 
 
-def _rounded(stiffness: float) -> float:
+def rounded(stiffness: float) -> float:
     """Two digits hide the round-off by which different numbers of ranks differ."""
     return float(f"{stiffness:.2g}")

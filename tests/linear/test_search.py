@@ -4,9 +4,9 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 import parareg
 from parareg.analysis.points import transform
-from parareg.linear.blocks import evidence_after_matching
 from parareg.linear.downsampled import Downsampled, DownsampledPair
 from parareg.linear.fit import _updated
+from parareg.linear.matching import evidence_after_matching
 from parareg.linear.motions import exponential, generators
 from parareg.linear.search import Search
 from parareg.linear.shifts import Shifts
@@ -162,7 +162,7 @@ def test_a_coarse_deformation_raises_the_evidence_in_detail_that_it_never_saw(nd
     )
     similarity, unmoved = similarity_of(image, bent), np.eye(ndim + 1)
     before = similarity.agreement(unmoved[None], 3).evidence[0]
-    assert evidence_after_matching(similarity, unmoved) > 1.5 * before
+    assert evidence_after_matching(similarity, unmoved[None], SELF)[0] > 1.5 * before
 
 
 def test_the_fits_curvature_stays_positive_on_a_plateau():

@@ -24,7 +24,7 @@ Changes = dict[str, Any]
 _LEVEL = 0.005, 0.03  # So much Dice counts as this share of an error does.
 
 
-def _unshrunk(_: object, linear: np.ndarray) -> np.ndarray:
+def _unshrunk(_: object, linear: np.ndarray, __: object) -> np.ndarray:
     return linear
 
 

@@ -25,7 +25,7 @@ from parareg.solve.blocks.block import BlockSolver, Side, Sums, Task, blend_of, 
 from parareg.solve.blocks.maps import LazyMapping, composed
 from parareg.solve.blocks.plan import Plan
 from parareg.solve.memory import Budget
-from parareg.solve.schedule import StageStatistics, earns_a_finer_level, stiffness_for
+from parareg.solve.schedule import StageStatistics, earns_a_finer_level, rounded, stiffness_for
 from parareg.solve.stage import first_stage
 from parareg.solve.state import BlockRow
 from parareg.spectral.field import Box
@@ -86,7 +86,7 @@ class BlockLevels:
             for image, mask in self.sides
         )
         settings, ndim, last = self.settings, fixed.image.geometry.ndim, self.stages[-1]
-        stiffness = max(last.stiffness, stiffness_for(last, ndim) if settings.adapts else 1.0)
+        stiffness = _stiffness_after(last, ndim) if settings.adapts else 1.0
         stage = replace(first_stage(settings), level=last.level, stiffness=stiffness)
         share = tuning.FINEST_SHARE if is_last else tuning.COSTLY_SHARE[ndim]
         least = min(settings.max_iterations, tuning.STAGE_ITERATIONS)
@@ -142,3 +142,9 @@ class BlockLevels:
         tiles = Tiles(self.folder / f"displacement_{prod(grid.shape)}", grid, (grid.ndim,))
         fill(self.comm, tiles, partial(composed, mapping, velocity, grid))
         return tiles
+
+
+def _stiffness_after(last: StageStatistics, ndim: int) -> float:
+    """A coarse level takes any finer deformation for noise. What a stage then removes was none."""
+    left = min(last.main_after / max(last.main_before, 1e-9), 1)
+    return max(rounded(last.stiffness * left), stiffness_for(last, ndim))

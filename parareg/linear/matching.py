@@ -1,4 +1,4 @@
-"""A quick, coarse deformation by block matching. Nothing here communicates.
+"""A quick, coarse deformation by block matching.
 
 Each block of the part tries every shift within a reach. Then, in a few rounds, each takes the
 shift that best trades its agreement against its distance from the smoothed shifts of all blocks
@@ -13,14 +13,22 @@ from parareg.linear.downsampled import blurred
 from parareg.linear.features import LANES, Features
 from parareg.linear.motions import scale_of
 from parareg.linear.similarity import Similarity
-from parareg.spectral.ranks import Array
+from parareg.linear.starts import shared
+from parareg.spectral.ranks import Array, Comm
 
 _SIDE = _REACH = 3  # in cells: of a block, and of its shifts either way
 _COUPLINGS = (0.03, 0.1, 0.3, 1.0)  # on the squared distance in cells, beside a spread of 1 in gain
 
 
-def evidence_after_matching(similarity: Similarity, affine: Array) -> float:
-    """The main pair's z on the finest level, under a deformation that has not seen that level."""
+def evidence_after_matching(similarity: Similarity, affines: Array, comm: Comm) -> Array:
+    """Each transform's z on the finest level, under a deformation that has not seen that level.
+
+    It is the main pair's. The ranks share the transforms, so this is collective.
+    """
+    return shared(comm, lambda own: np.array([_evidence(similarity, a) for a in own]), affines)
+
+
+def _evidence(similarity: Similarity, affine: Array) -> float:
     last = similarity.levels - 1
     own = similarity.features(similarity.part, similarity.cell(last))
     displacement = blurred(_matched(similarity, affine, last - 1), own.weight.shape, 1.0)
