@@ -98,7 +98,7 @@ class _Block:
             sides = (self._at(voxels, step * (np.arange(ndim) == axis)) for step in (-1, 1))
             is_inner = (index[voxels[axis]] > 0) & (index[voxels[axis]] < layout.shape[axis] - 1)
             change += is_inner * sum(side - start for side in sides)
-        self.values[:, *voxels] = start + change / (4 * ndim)
+        np.moveaxis(self.values, 0, -1)[voxels] = (start + change / (4 * ndim)).T
         for axis in (axis for axis, parts in enumerate(layout.parts) if parts > 1):
             ends = [0, -1] if self.values.size else []
             faces = [*self._halo[:axis], self._halo[axis][ends], *self._halo[axis + 1 :]]

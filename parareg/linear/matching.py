@@ -18,6 +18,7 @@ from parareg.spectral.ranks import Array, Comm
 
 _SIDE = _REACH = 3  # in cells: of a block, and of its shifts either way
 _COUPLINGS = (0.03, 0.1, 0.3, 1.0)  # on the squared distance in cells, beside a spread of 1 in gain
+_SOFTNESS = 0.1  # Shifts within so much of the best are averaged, or round-off would choose one.
 
 
 def evidence_after_matching(similarity: Similarity, affines: Array, comm: Comm) -> Array:
@@ -52,7 +53,8 @@ def _matched(similarity: Similarity, affine: Array, level: int) -> Array:
     smooth, squares = np.zeros((ndim, len(gains)), "f"), (shifts**2).sum(axis=0)
     for coupling in _COUPLINGS:
         merit = gains - coupling * (squares - 2 * smooth.T @ shifts)
-        chosen = shifts[:, merit.argmax(axis=1)].reshape(ndim, *blocks)
+        odds = np.exp((merit - merit.max(axis=1, keepdims=True)) / _SOFTNESS)
+        chosen = (shifts @ odds.T / odds.sum(axis=1)).reshape(ndim, *blocks)
         smooth = blurred(chosen, blocks, 1.0).reshape(ndim, -1)
     cells = blurred(smooth.reshape(ndim, *blocks), tuple(side * n for n in blocks), side * 0.6)
     axes = grid.matrix[:-1, :-1] / grid.spacing * grid.spacing.min()

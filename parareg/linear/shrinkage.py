@@ -18,8 +18,8 @@ def shrunk(similarity: Similarity, linear: Array, comm: Comm) -> Array:
     """The transform; or a share of it, which falls to 0 as the headers' lead grows to `CLOSE`."""
     fit, unit, last = similarity.directed(linear), np.eye(len(linear)), similarity.levels - 1
     starts = np.array([unit, fit])
-    # A deformation closes a gap of less than a cell at no cost, and a wide one not at all.
-    if not similarity.step(last) < similarity.apart(starts, fit)[0] < tuning.ELSEWHERE:
+    # The trial cannot tell starts apart within its cells, and no deformation closes a wide gap.
+    if not similarity.step(last - 1) < similarity.apart(starts, fit)[0] < tuning.ELSEWHERE:
         return linear
     plain = similarity.agreement(starts, last)
     if plain.correlation[1] > tuning.CHANCE_CORRELATION:  # Little is left for a deformation.

@@ -73,7 +73,7 @@ class Catalogue:
     )  # fmt: skip
     window: float = _option(
         1.4, number("a number from 0.5 to 100", lambda x: 0.5 <= x <= 100, "SIGMA"), IMAGES,
-        "the Gaussian window of local correlation, in cells; coarse levels widen it",
+        "the Gaussian window of local correlation, in cells",
     )  # fmt: skip
     smoothing: float = _option(
         0.5, number("a number from 0 to 100", lambda x: 0 <= x <= 100, "SIGMA"), IMAGES,

@@ -48,9 +48,9 @@ def test_a_file_system_without_locks_or_flushes_is_used(comm, monkeypatch, numbe
 def test_a_files_room_is_still_held_when_the_ranks_begin_to_write(comm, monkeypatch):
     held, original = [], hdf5._write_blocks
 
-    def spy(file, fields):
+    def spy(file, *rest):
         held.append(512 * os.stat(file.filename).st_blocks)
-        original(file, fields)
+        original(file, *rest)
 
     monkeypatch.setattr(hdf5, "_write_blocks", spy)
     np.testing.assert_array_equal(write(comm), VALUES)

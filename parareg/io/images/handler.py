@@ -77,18 +77,6 @@ class RawHandler(Handler):
             frames = (Field(frame.layout, channel) for frame in frames for channel in frame.values)
         self._stream(output, frames)
 
-    def write_pieces(self, output: Output, frames: Iterable[Pieces]) -> None:
-        """Stream the slabs of each channel in turn."""
-        grid, channels = output.geometry, range(len(output.legend.channels) or 1)
-        axis = grid.ndim - 1 if self._is_fortran(grid) else 0
-        slabs = (
-            Field(slab.layout, slab.values[channel])
-            for pieces in frames
-            for channel in channels
-            for slab in in_slabs(pieces, grid.shape, axis, output.comm)
-        )
-        self._stream(output, slabs)
-
     def _is_fortran(self, grid: Geometry) -> bool:
         return self.keeps_array_axes or not grid.x_is_last
 

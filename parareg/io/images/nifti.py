@@ -1,6 +1,6 @@
 """NIfTI and Analyze files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from math import isfinite, prod
 from pathlib import Path
@@ -10,13 +10,13 @@ import numpy as np
 
 from parareg.errors import InputError
 from parareg.io import nifti_fields as fields
-from parareg.io.images.handler import Output, RawHandler
+from parareg.io.images.handler import Output, Pieces, RawHandler, in_slabs
 from parareg.io.images.raw import raw_source, unpacking
 from parareg.io.nifti_header import geometry_of, header_for
 from parareg.io.oriented import CONVENTIONS, IN_ITK, Oriented
 from parareg.io.source import Source, Wanted, check_shape, numbered, sized
 from parareg.io.units import frame_interval
-from parareg.spectral.field import Box, Shape
+from parareg.spectral.field import Box, Field, Shape
 from parareg.spectral.ranks import Array
 
 _STEP_UNITS = {0: None, 8: "s", 16: "ms", 24: "us"}  # The other codes are for frequencies.
@@ -62,6 +62,18 @@ class Nifti(RawHandler):
         source = raw_source(data_path, geometry, dtype, offset, frames * maps, scaling)
         source.warnings = warnings
         return with_further_axes(path, source, header, frames, maps, wanted)
+
+    def write_pieces(self, output: Output, frames: Iterable[Pieces]) -> None:
+        """Stream the slabs of each channel in turn."""
+        grid, channels = output.geometry, range(len(output.legend.channels) or 1)
+        axis = grid.ndim - 1 if self._is_fortran(grid) else 0
+        slabs = (
+            Field(slab.layout, slab.values[channel])
+            for pieces in frames
+            for channel in channels
+            for slab in in_slabs(pieces, grid.shape, axis, output.comm)
+        )
+        self._stream(output, slabs)
 
     def header(self, output: Output) -> bytes:
         """The header of a single file."""

@@ -67,4 +67,4 @@ def test_its_row_gives_the_refusals_and_the_type(comm):
 def test_a_row_promises_just_what_its_class_does(row):
     kind = type(row.handler)
     assert bool(row.writes) == (kind.write is not Handler.write)
-    assert row.in_pieces == (kind.write_pieces is not Handler.write_pieces)
+    assert (row.pieces != "no") == (kind.write_pieces is not Handler.write_pieces)
