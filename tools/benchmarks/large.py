@@ -25,13 +25,18 @@ def scene(side: int, planes: slice, bend: float) -> np.ndarray:
     return (ball * (30000 + 8000 * texture)).astype("u2")
 
 
-def write(path: Path, side: int, bend: float) -> None:
+def new_store(path: Path, side: int) -> zarr.Array:
     """One level of 16-bit values, so that the coarse level has to be made while reading."""
     axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [2, 2, 2]}]}
     stated = {"multiscales": [{"version": "0.4", "axes": axes, "datasets": [level]}]}
     group = zarr.open_group(path, mode="w", zarr_format=2, attributes=stated)
-    array = group.create_array("0", shape=(side,) * 3, chunks=(_CHUNK,) * 3, dtype="u2")
+    return group.create_array("0", shape=(side,) * 3, chunks=(_CHUNK,) * 3, dtype="u2")
+
+
+def write(path: Path, side: int, bend: float) -> None:
+    """The scene, as such a store."""
+    array = new_store(path, side)
     for start in range(0, side, _CHUNK):
         planes = [scene(side, slice(z, z + 4), bend) for z in range(start, start + _CHUNK, 4)]
         array[start : start + _CHUNK] = np.concatenate(planes)

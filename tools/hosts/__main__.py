@@ -114,6 +114,24 @@ def killed() -> None:
     require_same_field("broken", on_one_host(*flags), f"resumed from iteration {kept}")
 
 
+def blocks() -> None:
+    """Blocks that several hosts share give one host's field."""
+    noise = np.random.default_rng(0).standard_normal((1100, 1100))
+    fixed, cells = (
+        gaussian_filter(noise, 2) + 5 * gaussian_filter(noise, 12),
+        np.indices(noise.shape),
+    )
+    moving = map_coordinates(fixed, cells + np.sin(cells[::-1] / 10), mode="mirror")
+    for name, values in {"f.nii": fixed, "m.nii": moving}.items():
+        nibabel.Nifti1Image(values.astype("f"), np.eye(4)).to_filename(name)
+    words = ("parareg", "register", "f.nii", "m.nii", "--no-report", "--precision=double")
+    words += ("--align=none", "--resolution=1", "--memory=0.3", "--max-iterations=3")
+    for layout, folder in ((ONE, "blocks-alone"), (UNEVEN, "blocks")):
+        run(layout, *words, "-o", folder)
+        require("blocks" in json.loads(Path(folder, "summary.json").read_text()), "no blocks")
+    require_same_field("blocks", "blocks-alone", "on 1+2 ranks")
+
+
 def unshared() -> None:
     """An input or an output folder that only some hosts see is refused, naming the host."""
     layout = {"alder": 1, "birch": 1}
@@ -146,7 +164,7 @@ def traffic() -> None:
         require(0.99 < ratio < 1.1, "the forecast is off")
 
 
-CHECKS = {check.__name__: check for check in (exchanges, sweep, killed, unshared, traffic)}
+CHECKS = {check.__name__: check for check in (exchanges, sweep, killed, blocks, unshared, traffic)}
 
 if __name__ == "__main__":
     require(CHECKS.keys() >= set(sys.argv[1:]), f"the checks are {', '.join(CHECKS)}")
