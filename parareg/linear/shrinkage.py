@@ -24,7 +24,9 @@ def shrunk(similarity: Similarity, linear: Array, comm: Comm) -> Array:
     plain = similarity.agreement(starts, last)
     if plain.correlation[1] > tuning.CHANCE_CORRELATION:  # Little is left for a deformation.
         return linear
-    evidence = np.maximum(plain.evidence, evidence_after_matching(similarity, starts, comm))
-    lead = -np.diff(np.log(np.maximum(evidence, 1)) - prior.cost(starts, np.zeros(2)))[0]
+    tried = np.maximum(plain.evidence, evidence_after_matching(similarity, starts, comm))
+    # What unrelated images reach too decides nothing. The prior then has the last word.
+    evidence = np.hypot(tried, tuning.CHANCE[similarity.ndim])
+    lead = -np.diff(np.log(evidence) - prior.cost(starts, np.zeros(2), evidence))[0]
     share = np.clip(1 - lead / np.log(tuning.CLOSE), 0, 1)
     return linear if share == 1 else similarity.directed(unit + share * (fit - unit))

@@ -180,7 +180,7 @@ def with_dark_background(bright: Scan, dark: Scan) -> tuple[Scan, str]:
         blanked = Scan.of(
             "", Field(layout, painted), bright.geometry, values.dtype, clip=True, unpad=False
         )
-        blanked = replace(blanked, mask=bright.mask, limits=bright.limits)
+        blanked = replace(blanked, mask=bright.mask, hidden=bright.hidden, limits=bright.limits)
         candidates.append((blanked, "that background was made dark"))
     wanted = dark.content_deciles()
     return min(candidates, key=lambda each: np.abs(each[0].content_deciles() - wanted).sum())

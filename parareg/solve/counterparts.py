@@ -26,7 +26,7 @@ def with_counterparts(level: Level, distance: LocalCorrelation, channel: Channel
     mismatch = smooth(distance.mismatch(channel.moving), sigmas)
     if distance.counts is not None:
         mismatch /= np.maximum(smooth(distance.counts, sigmas), 1e-2)
-    power = tuning.COUNTERPART_POWER / level.coarseness**2
+    power = tuning.COUNTERPART_POWER / level.coarseness ** tuning.GRADUATION[grid.ndim]
     factor = np.clip(1 - mismatch, 0, 1) ** power
     mean = (grid.inner(factor, texture) + 1e-9) / (grid.integral(texture) + 1e-9)
     return np.asarray(distance.weight * np.minimum(factor / mean, tuning.MOST_WEIGHT), grid.dtype)

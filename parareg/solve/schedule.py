@@ -92,7 +92,8 @@ class Schedule:
             return again
         if stage.level == self._trial:
             if stage.caution is None:
-                stage = replace(stage, caution=_caution(validate(), own[-1], self._ndim))
+                freedom = 1 / self._ndim if self.settings.phase_axis else 1
+                stage = replace(stage, caution=_caution(validate(), own[-1], self._ndim, freedom))
                 wanted = self._wanted(stage, own[-1])
                 if wanted > tuning.WORTH_RESTARTING or stage.stiffness != 1:
                     return replace(stage, level=0, round=0, stiffness=wanted)
@@ -170,16 +171,17 @@ def stiffness_for(last: StageStatistics, ndim: int) -> float:
     return rounded(1 + tuning.MOST_FOR_MISMATCH * power / (1 + power))
 
 
-def _caution(found: Validation, last: StageStatistics, ndim: int) -> float:
+def _caution(found: Validation, last: StageStatistics, ndim: int, freedom: float = 1) -> float:
     """The factor on the weights that a trial asks for, by two ratios of noise to signal.
 
     In the first, the signal is the agreement that the trial gained in detail that it never saw,
     and the noise is the disagreement that is left there. That counts twice, since it both misleads
     a solve and hides the signal. So nearly equal images stay soft, however little they gained.
+    A velocity that has only a share of its `freedom` can follow only that share of the noise.
     The second is that of empirical Bayes: the mismatch that is left, over the regulariser's value.
     """
     signal = max(found.after - found.before, 0) + tuning.LEAST_GAIN
-    held_out = 1 + (tuning.CAUTION * (1 - found.after) ** 2 / signal) ** 3
+    held_out = 1 + (tuning.CAUTION * freedom * (1 - found.after) ** 2 / signal) ** 3
     ratio = last.main_after / (last.regularization + tuning.LEAST_REGULARIZATION)
     return rounded(
         max(held_out, min((ratio / tuning.PLAIN_RATIO[ndim]) ** 4, 1 + tuning.MOST_FOR_MISMATCH))

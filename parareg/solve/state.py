@@ -42,7 +42,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class BlockRow(Iteration):
-    """What a callback is given after some blocks of a level. The whole level is one iteration."""
+    """What a callback is given after some blocks of a level. A whole stage is one iteration."""
 
     blocks: int
     done: int = 0
@@ -50,11 +50,11 @@ class BlockRow(Iteration):
 
     @classmethod
     def after(
-        cls, last: dict[str, Any], levels_left: int, shape: tuple[int, ...], blocks: int
+        cls, last: dict[str, Any], level: int, finer: int, shape: tuple[int, ...], blocks: int
     ) -> "BlockRow":
-        """The row of the level that follows a history's last one."""
-        row = last | {"iteration": last["iteration"] + 1, "level": last["level"] + 1}
-        row |= {"levels": last["level"] + levels_left, "shape": shape}
+        """The row that follows a history's last one, on a level that has so many `finer` ones."""
+        row: dict[str, Any] = {"level": level, "levels": level + finer, "shape": shape}
+        row = last | row | {"iteration": last["iteration"] + 1}
         return cls(**row, blocks=blocks)
 
     def finished(self, share: float, pde_solves: int, seconds: float) -> dict[str, Any]:

@@ -100,4 +100,4 @@ def test_a_fit_that_follows_a_beating_heart_is_not_made_the_start_of_its_deforma
         for each in (True, False)
     )
     assert np.abs(fit - np.eye(3))[:2, :2].max() > 0.15
-    np.testing.assert_allclose(start, np.eye(3), atol=1e-9)
+    assert np.abs(start - np.eye(3))[:2, :2].max() < 0.02

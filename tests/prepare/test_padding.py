@@ -11,6 +11,7 @@ from parareg.io.geometry import Geometry
 from parareg.prepare.scan import Mask, Scan
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import WORLD
+from support.images import voxels
 from support.poses import drawn, gap, linear_stage
 
 both = pytest.mark.parametrize("ndim", [2, 3])
@@ -108,3 +109,14 @@ def test_padding_that_cuts_through_tissue_does_not_pull_on_the_map(side):
     points = np.argwhere(in_circle(still.shape, 0.85) & (still > -1000))[::7].astype(float)
     moved = result.warp_points(points, inverse=True)
     assert np.linalg.norm(moved - points - (3, -4), axis=1).mean() < 0.1
+
+
+def test_a_crop_with_a_bright_rim_meets_a_circle_of_view(data):
+    volume = voxels(data / "cases/lung/elastix_followup/fixed.nii.gz")
+    fixed = np.pad(volume[:, volume.shape[1] // 2].astype("f"), 12, constant_values=-1024)
+    radii = np.hypot(*(2 * np.indices(fixed.shape).T / fixed.shape - 1).T)
+    moving = np.where(radii < 1, np.roll(fixed, (2, -5), (0, 1)), -3024)
+    found = parareg.register(fixed, moving, quiet=True).displacement
+    assert (
+        np.linalg.norm(found.T - (2, -5), axis=-1).T[(radii < 0.85) & (fixed > -950)].mean() < 0.3
+    )

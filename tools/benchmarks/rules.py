@@ -34,7 +34,10 @@ RULES: dict[str, Changes] = {
     "trying close rivals": {"linear.CLOSE": 1.001},
     "shrinking a fit that starts worse": {"parareg.linear.aligned.shrunk": _unshrunk},
     "the weight of counterparts": {"stages.COUNTERPART_POWER": 0},
-    "wider windows on coarse levels": {"solver.WINDOW_GROWTH": {2: 0, 3: 0}},
+    "the longer reach of coarse levels": {
+        "solver.WINDOW_GROWTH": {2: 0, 3: 0},
+        "stages.GRADUATION": {2: 0, 3: 0},
+    },
     "stiffness from held-out detail": {"stages.CAUTION": 0.0},
     "stiffness from the regulariser": {"stages.PLAIN_RATIO": {2: inf, 3: inf}},
     "stiffness from the mismatch": {"stages.NOISY_MISMATCH": {2: inf, 3: inf}},

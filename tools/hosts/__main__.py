@@ -125,7 +125,7 @@ def blocks() -> None:
     for name, values in {"f.nii": fixed, "m.nii": moving}.items():
         nibabel.Nifti1Image(values.astype("f"), np.eye(4)).to_filename(name)
     words = ("parareg", "register", "f.nii", "m.nii", "--no-report", "--precision=double")
-    words += ("--align=none", "--resolution=1", "--memory=0.3", "--max-iterations=3")
+    words += ("--align=none", "--resolution=1", "--memory=0.45", "--max-iterations=3")
     for layout, folder in ((ONE, "blocks-alone"), (UNEVEN, "blocks")):
         run(layout, *words, "-o", folder)
         require("blocks" in json.loads(Path(folder, "summary.json").read_text()), "no blocks")

@@ -38,6 +38,7 @@ STIFFEST_IN_REGION = 16.0  # a stiffer stage reaches beyond the region's margins
 
 # A place counts by this power of its correlation over so many cells, up to a multiple of the mean.
 COUNTERPART_POWER, COUNTERPART_CELLS, MOST_WEIGHT = 3, 2.0, 1.5
+GRADUATION = {2: 0, 3: 2}  # The power falls by this power of the cells' size. A slice needs none.
 
 BARRIER_REACH = 0.5  # the strain that a stage may add: a barrier further off is left out
 LANDMARK_WEIGHT = 12.0  # all landmarks together, per unit of the foreground's box

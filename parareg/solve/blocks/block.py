@@ -21,6 +21,7 @@ from parareg.prepare.sampling import SampledPair
 from parareg.settings.options import Settings
 from parareg.settings.tuning import blocks as tuning
 from parareg.settings.tuning.intensities import FOREGROUND_CONTRAST
+from parareg.settings.tuning.stages import STAGE_ITERATIONS
 from parareg.solve.blocks.maps import LazyMapping, indices_of
 from parareg.solve.blocks.plan import PIECE_BYTES
 from parareg.solve.counterparts import with_counterparts
@@ -77,7 +78,6 @@ class Task:
     length: float
     settings: Settings
     stage: Stage
-    iterations: int
 
     @property
     def geometry(self) -> Geometry:
@@ -123,9 +123,8 @@ class BlockSolver:
         weight = with_counterparts(level, channel.distance, channel)
         objective.channels = [level.channel(0, channel.moving, weight)]
         level.fix_edges(objective)
-        limits = Limits(
-            1, task.iterations, lambda _: has_run_away(progress.time_steps, task.settings)
-        )
+        most = min(task.settings.max_iterations, STAGE_ITERATIONS)
+        limits = Limits(1, most, lambda _: has_run_away(progress.time_steps, task.settings))
         optimisation = Optimisation(level, objective, task.settings, progress, unknowns, 1)
         ended = optimisation.run(limits, lambda _: None)
         integrals = (

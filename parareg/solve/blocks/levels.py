@@ -20,7 +20,6 @@ from parareg.io.sharing import fill, shared
 from parareg.io.source import reading
 from parareg.io.tiles import Tiles
 from parareg.settings.options import Settings
-from parareg.settings.tuning import stages as tuning
 from parareg.solve.blocks.block import BlockSolver, Side, Sums, Task, blend_of, cores_of
 from parareg.solve.blocks.maps import LazyMapping, composed
 from parareg.solve.blocks.plan import Plan
@@ -36,7 +35,7 @@ from parareg.spectral.ranks import Array, Comm
 class BlockLevels:
     """Takes a coarse map to the fixed image's own grid, through levels that each halve the cells.
 
-    `stages` and `history` begin as those of the coarse solve, and grow by one for each level.
+    `stages` and `history` begin as those of the coarse solve, and grow by one for each stage.
     """
 
     comm: Comm
@@ -56,17 +55,18 @@ class BlockLevels:
         """The tiles of the whole displacement. A map that `is_settled` is only resampled."""
         full, cells = self.sides[0].image.geometry, [] if is_settled else list(self._cells())
         for index, cell in enumerate(cells):
-            task = self._task(mapping, cell, is_last=index + 1 == len(cells))
-            velocity = self._solved(task, len(cells) - index)
-            tiles = self._composed(mapping, velocity, task.geometry)
+            # Two short stages beat a long one, but at full resolution the second earns too little.
+            is_full = cell < 1.02 * min(full.spacing)
+            for is_first in (True,) if is_full else (True, False):
+                task = self._task(mapping, cell, is_first=is_first)
+                tiles = self._composed(
+                    mapping, self._solved(task, cells[index + 1 :]), task.geometry
+                )
+                mapping = replace(mapping, displacement=tiles.lazy)
             if tiles.geometry is full:
                 return tiles
-            mapping = replace(mapping, displacement=tiles.lazy)
-            last = self.stages[-1]
-            if not (
-                self.settings.resolution
-                or earns_a_finer_level(last.mismatch_before, last.mismatch_after)
-            ):
+            before, after = self.stages[-2].mismatch_before, self.stages[-1].mismatch_after
+            if not (self.settings.resolution or earns_a_finer_level(before, after)):
                 break
         return self._composed(mapping, None, full)
 
@@ -80,27 +80,26 @@ class BlockLevels:
         while cell > 1.02 * max(wanted, min(full.spacing)):
             yield (cell := cell / 2)
 
-    def _task(self, mapping: LazyMapping, cell: float, *, is_last: bool) -> Task:
+    def _task(self, mapping: LazyMapping, cell: float, *, is_first: bool) -> Task:
         fixed, moving = (
             Side(coarsened(image, cell), mask and coarsened(mask, cell, pick=True))
             for image, mask in self.sides
         )
         settings, ndim, last = self.settings, fixed.image.geometry.ndim, self.stages[-1]
         stiffness = _stiffness_after(last, ndim) if settings.adapts else 1.0
-        stage = replace(first_stage(settings), level=last.level, stiffness=stiffness)
-        share = tuning.FINEST_SHARE if is_last else tuning.COSTLY_SHARE[ndim]
-        least = min(settings.max_iterations, tuning.STAGE_ITERATIONS)
-        iterations = max(least, round(share * settings.max_iterations))
-        return Task(fixed, moving, mapping, self.length, settings, stage, iterations)
+        stage = replace(
+            first_stage(settings), level=last.level - (not is_first), stiffness=stiffness
+        )
+        return Task(fixed, moving, mapping, self.length, settings, stage)
 
-    def _solved(self, task: Task, levels_left: int) -> Lazy:
+    def _solved(self, task: Task, finer: list[float]) -> Lazy:
         """The level's velocity. A block's sums are stored before it, so a kill loses neither."""
         grid, started = task.geometry, perf_counter()
         cores, shape = cores_of(grid.shape, self.plan.side)
         folder = self.folder / f"velocity_{len(self.velocities)}"
         tiles = Tiles(folder, grid, (grid.ndim,), sides=cores, margin=blend_of(grid.ndim))
         count, budget = len(tiles.all()), Budget.of(self.settings, self.comm)
-        row = BlockRow.after(self.history[-1], levels_left, grid.shape, count)
+        row = BlockRow.after(self.history[-1], task.stage.level + 1, len(finer), grid.shape, count)
 
         def solve(core: Box) -> Array | None:
             velocity, sums = solver.solve(core)
@@ -115,7 +114,7 @@ class BlockLevels:
         def tell(left: int, seconds: float) -> None:
             # Each level has about 2^d times the blocks of the one before.
             pace = seconds / max(left, 1)
-            later = sum(count * pace * 2 ** (grid.ndim * i) for i in range(1, levels_left))
+            later = sum(count * pace * 2 ** (grid.ndim * (i + 1)) for i in range(len(finer)))
             so_far = self.comm.bcast(row.seconds + perf_counter() - started)
             self.tell(replace(row, done=count - left, seconds=so_far, seconds_left=seconds + later))
 
@@ -139,7 +138,11 @@ class BlockLevels:
         return tiles.lazy
 
     def _composed(self, mapping: LazyMapping, velocity: Lazy | None, grid: Geometry) -> Tiles:
-        tiles = Tiles(self.folder / f"displacement_{prod(grid.shape)}", grid, (grid.ndim,))
+        tiles = Tiles(
+            self.folder / f"displacement_{len(self.velocities)}_{prod(grid.shape)}",
+            grid,
+            (grid.ndim,),
+        )
         fill(self.comm, tiles, partial(composed, mapping, velocity, grid))
         return tiles
 
