@@ -68,7 +68,10 @@ class Geometry:
         """The grid in the world of users' fields and transforms."""
         if not self.in_pixels:
             return self
-        return replace(self, matrix=picture_matrix(np.ones(self.ndim)), in_pixels=False)
+        matrix = picture_matrix(np.ones(self.ndim))
+        if self.full:  # A binned picture still counts the pixels of its file.
+            matrix = matrix @ np.linalg.solve(self.full.matrix, self.matrix)
+        return replace(self, matrix=matrix, in_pixels=False)
 
     def rescaled(self, shape: Shape, ratio: Array) -> "Geometry":
         """A grid from the same corner, whose cells are `ratio` times as large."""

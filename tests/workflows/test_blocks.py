@@ -153,6 +153,10 @@ def test_colour_slides_are_registered_warped_and_reviewed_in_pieces():
         np.testing.assert_allclose(
             inner(tifffile.imread("pieces.tif")[..., 1]), inner(whole), atol=1
         )
+    points = np.array([[30.0, 30], [140, 35], [35, 120], [130, 115]])
+    guides = {"fixed_points": points, "moving_points": result.warp_points(points, inverse=True)}
+    guided = in_blocks("f.tif", "m.tif", align="affine", output="guided", **guides)
+    assert np.abs(inner(guided.displacement - result.displacement)).mean() < 0.1
     parareg.review("out", output="page.html")
     assert "data:image/jpeg" in Path("page.html").read_text()
 

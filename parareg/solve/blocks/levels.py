@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import prod, sqrt
+from math import sqrt
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -59,9 +59,8 @@ class BlockLevels:
             is_full = cell < 1.02 * min(full.spacing)
             for is_first in (True,) if is_full else (True, False):
                 task = self._task(mapping, cell, is_first=is_first)
-                tiles = self._composed(
-                    mapping, self._solved(task, cells[index + 1 :]), task.geometry
-                )
+                velocity = self._solved(task, finer=len(cells) - index - 1)
+                tiles = self._composed(mapping, velocity, task.geometry)
                 mapping = replace(mapping, displacement=tiles.lazy)
             if tiles.geometry is full:
                 return tiles
@@ -92,14 +91,14 @@ class BlockLevels:
         )
         return Task(fixed, moving, mapping, self.length, settings, stage)
 
-    def _solved(self, task: Task, finer: list[float]) -> Lazy:
-        """The level's velocity. A block's sums are stored before it, so a kill loses neither."""
+    def _solved(self, task: Task, finer: int) -> Lazy:
+        """A stage's velocity. A block's sums are stored before it, so a kill loses neither."""
         grid, started = task.geometry, perf_counter()
         cores, shape = cores_of(grid.shape, self.plan.side)
         folder = self.folder / f"velocity_{len(self.velocities)}"
         tiles = Tiles(folder, grid, (grid.ndim,), sides=cores, margin=blend_of(grid.ndim))
         count, budget = len(tiles.all()), Budget.of(self.settings, self.comm)
-        row = BlockRow.after(self.history[-1], task.stage.level + 1, len(finer), grid.shape, count)
+        row = BlockRow.after(self.history[-1], task.stage.level + 1, finer, grid.shape, count)
 
         def solve(core: Box) -> Array | None:
             velocity, sums = solver.solve(core)
@@ -114,7 +113,7 @@ class BlockLevels:
         def tell(left: int, seconds: float) -> None:
             # Each level has about 2^d times the blocks of the one before.
             pace = seconds / max(left, 1)
-            later = sum(count * pace * 2 ** (grid.ndim * (i + 1)) for i in range(len(finer)))
+            later = sum(count * pace * 2 ** (grid.ndim * (i + 1)) for i in range(finer))
             so_far = self.comm.bcast(row.seconds + perf_counter() - started)
             self.tell(replace(row, done=count - left, seconds=so_far, seconds_left=seconds + later))
 
@@ -138,11 +137,8 @@ class BlockLevels:
         return tiles.lazy
 
     def _composed(self, mapping: LazyMapping, velocity: Lazy | None, grid: Geometry) -> Tiles:
-        tiles = Tiles(
-            self.folder / f"displacement_{len(self.velocities)}_{prod(grid.shape)}",
-            grid,
-            (grid.ndim,),
-        )
+        name = f"displacement_{len(self.velocities)}" if velocity else "displacement"
+        tiles = Tiles(self.folder / name, grid, (grid.ndim,))
         fill(self.comm, tiles, partial(composed, mapping, velocity, grid))
         return tiles
 
