@@ -1,8 +1,8 @@
 """parareg beside greedy and ANTs on families of organs, from the linear stage to the field.
 
 FOLDER holds FAMILY/CASE/ with fixed.* and moving.*, and either {fixed,moving}_labels.nii.gz or
-{fixed,moving}_points.csv. Only the lung gets its masks. A tool is greedy, ants, or a preset with
-any flags of register after it.
+{fixed,moving}_points.csv. Only the lung gets its masks. A tool is greedy, ants, ants-cc for
+ANTs with cross-correlation, or a preset with any flags of register after it.
 """
 
 import argparse
@@ -57,7 +57,7 @@ def trial(tool: str, case: Path) -> tuple[float, int, float]:
     pair, masks = inputs_of(case)
     with TemporaryDirectory() as scratch:
         field = Path(scratch, "displacement.nii.gz")
-        if tool in ("greedy", "ants"):
+        if tool in ("greedy", "ants", "ants-cc"):
             program = TOOLS / "with-peers", TOOLS / "benchmarks/peer_pipeline.py", tool
             words = *pair, field, _CORES, masks.get("fixed_mask", "")
             cost = run(*program, *words, OMP_NUM_THREADS=str(_CORES))

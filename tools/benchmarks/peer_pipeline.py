@@ -1,10 +1,11 @@
-"""Usage: tools/with-peers peer_pipeline.py greedy|ants FIXED MOVING DISPLACEMENT THREADS [MASK].
+"""Usage: tools/with-peers peer_pipeline.py TOOL FIXED MOVING DISPLACEMENT THREADS [MASK].
 
-Another tool's usual recipe, affine and then deformable, written as one field on the fixed grid.
+The recipe of greedy, ants or ants-cc, affine and then deformable, as one field on the fixed grid.
 """
 
 import os
 import sys
+from functools import partial
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -45,8 +46,8 @@ def greedy(images: dict[str, Any], threads: str, scratch: str) -> Any:
     return tool["composed"]
 
 
-def ants(images: dict[str, Any], _: str, scratch: str) -> Any:
-    """ANTsPy's `SyN`, as it comes."""
+def ants(images: dict[str, Any], _: str, scratch: str, **recipe: Any) -> Any:
+    """ANTsPy's `SyN`, as it comes or with another recipe."""
     import ants as antspy
     import SimpleITK as sitk
 
@@ -55,7 +56,7 @@ def ants(images: dict[str, Any], _: str, scratch: str) -> Any:
         sitk.WriteImage(image, f"{scratch}/{name}.nrrd")
         own[name] = antspy.image_read(f"{scratch}/{name}.nrrd")
     pair, prefix = (own["a"], own["b"]), f"{scratch}/"
-    steps = antspy.registration(*pair, "SyN", mask=own.get("mask"), outprefix=prefix)
+    steps = antspy.registration(*pair, "SyN", mask=own.get("mask"), outprefix=prefix, **recipe)
     return sitk.ReadImage(antspy.apply_transforms(*pair, steps["fwdtransforms"], compose=prefix))
 
 
@@ -68,7 +69,8 @@ def main(tool: str, fixed: str, moving: str, output: str, threads: str, mask: st
     if mask:
         images["mask"] = sitk.Cast(sitk.ReadImage(mask) != 0, sitk.sitkFloat32)
     with TemporaryDirectory() as scratch:
-        field = {"greedy": greedy, "ants": ants}[tool](images, threads, scratch)
+        with_cc = partial(ants, syn_metric="CC", syn_sampling=2, reg_iterations=(100, 70, 50, 20))
+        field = {"greedy": greedy, "ants": ants, "ants-cc": with_cc}[tool](images, threads, scratch)
     sitk.WriteImage(sitk.Cast(field, sitk.sitkVectorFloat32), output)
 
 
