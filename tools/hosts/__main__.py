@@ -126,7 +126,8 @@ def blocks() -> None:
         nibabel.Nifti1Image(values.astype("f"), np.eye(4)).to_filename(name)
     words = ("parareg", "register", "f.nii", "m.nii", "--no-report", "--precision=double")
     words += ("--align=none", "--resolution=1", "--memory=0.45", "--max-iterations=3")
-    for layout, folder in ((ONE, "blocks-alone"), (UNEVEN, "blocks")):
+    # The plan depends on the memory of all ranks together, so both runs have three.
+    for layout, folder in (({"alder": 3}, "blocks-alone"), (UNEVEN, "blocks")):
         run(layout, *words, "-o", folder)
         require("blocks" in json.loads(Path(folder, "summary.json").read_text()), "no blocks")
     require_same_field("blocks", "blocks-alone", "on 1+2 ranks")
