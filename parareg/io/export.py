@@ -54,7 +54,8 @@ def is_rounded(name: str | os.PathLike[str], *, picture: bool) -> bool:
 
 def takes_pieces(name: str | os.PathLike[str], *, slabs: bool = False) -> bool:
     """Whether `write_pieces` can write an output of this name in boxes, or perhaps in `slabs`."""
-    return output_format(name).pieces in ("boxes", "slabs" if slabs else "boxes")
+    taken = output_format(name).pieces
+    return taken == "boxes" or (slabs and taken == "slabs")
 
 
 def warped_suffix(geometry: Geometry, dtype: np.dtype[Any], frames: int = 1) -> str:

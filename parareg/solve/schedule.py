@@ -65,10 +65,6 @@ class Schedule:
             most = max(min(most, each), round(share * most))
         return min(each, most - each * stage.round)
 
-    def has_run_away(self, time_steps: int) -> bool:
-        """Whether a velocity that needs so many time steps is too large to be one stage."""
-        return has_run_away(time_steps, self.settings)
-
     def first(self, stage: Stage) -> Stage:
         """The trial is made with the usual weights, so that those of a user remain a factor."""
         usual = self.settings.usual_beta_v / stage.beta_v

@@ -13,6 +13,7 @@ import numpy as np
 from parareg.errors import InputError
 from parareg.io import units
 from parareg.io.atomic import atomic_write, check_writable, writing
+from parareg.io.boxes import tiling
 from parareg.io.geometry import Geometry
 from parareg.io.images.coarser import binned_values
 from parareg.io.images.handler import Output, Pieces
@@ -152,8 +153,7 @@ def write_store(output: Output, frames: Iterable[Pieces]) -> None:
 
 def _own_boxes(comm: Comm, shape: Shape, side: int) -> list[Box]:
     """This rank's share of the boxes that tile a grid. All ranks get equally many, some empty."""
-    sides = [[slice(i, min(i + side, size)) for i in range(0, size, side)] for size in shape]
-    boxes: list[Box] = list(product(*sides))
+    boxes = tiling(shape, [side] * len(shape))
     boxes += [(slice(0, 0),) * len(shape)] * (-len(boxes) % comm.size)
     return boxes[comm.rank :: comm.size]
 

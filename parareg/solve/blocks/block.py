@@ -52,7 +52,6 @@ class Sums(NamedTuple):
     after: float = 0.0
     regularization: float = 0.0
     solved: int = 0
-    iterations: int = 0
     pde_solves: int = 0
 
 
@@ -133,7 +132,7 @@ class BlockSolver:
             ended.after.total,
             ended.regularization,
         )
-        sums = Sums(*integrals, 1, ended.iterations, progress.work.pde_solves)
+        sums = Sums(*integrals, 1, progress.work.pde_solves)
         return self._blended(grid.backward(unknowns.modes), core, box), sums
 
     def _images(self, box: Box) -> tuple[Level, Array] | None:
