@@ -97,7 +97,7 @@ def folder(mpi_tmp_path, monkeypatch):
 @pytest.fixture
 def spread(monkeypatch):
     """Even small grids are solved on all ranks."""
-    monkeypatch.setattr("parareg.settings.tuning.grids.FEWEST_POINTS_PER_RANK", 1)
+    monkeypatch.setattr("parareg.settings.limits.FEWEST_POINTS_PER_RANK", 1)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The best rigid or affine transforms near some given ones. Nothing here communicates."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.linalg import inv
 from parareg.linear import prior
 from parareg.linear.intensities import Intensities
 from parareg.linear.motions import generators
-from parareg.linear.similarity import Similarity
+from parareg.linear.similarity import Agreement, Similarity
 from parareg.settings.tuning import linear as tuning
 from parareg.spectral.ranks import Array
 
@@ -62,9 +63,12 @@ def refined(similarity: Similarity, linear: Array, model: str, first_level: int 
         affines = fitted(similarity, affines, level, model)
     basis = generators(similarity.ndim, model)
     measure: Measure = _Edges(similarity, last, basis)
-    if similarity.ndim == 2 and not _is_best_when_finest(similarity, affines):
+    found = [similarity.agreement(affines, level) for level in range(last + 1)]
+    if similarity.ndim == 2 and not _is_best_when_finest(found[1:]):
         measure = Intensities(similarity, last - 1, affines[0], basis)
-    return similarity.directed(_climbed(similarity, measure, affines, basis, tuning.TOLERANCE)[0])
+    evidence = float(np.linalg.norm([each.evidence for each in found]))
+    best = _climbed(similarity, measure, affines, basis, tuning.TOLERANCE, evidence)
+    return similarity.directed(best[0])
 
 
 def fitted(similarity: Similarity, affines: Array, level: int, model: str) -> Array:
@@ -74,19 +78,23 @@ def fitted(similarity: Similarity, affines: Array, level: int, model: str) -> Ar
     return _climbed(similarity, edges, affines, basis, tuning.SEARCH_TOLERANCE)
 
 
-def _is_best_when_finest(similarity: Similarity, affines: Array) -> bool:
+def _is_best_when_finest(found: Sequence[Agreement]) -> bool:
     """Each level counts by (ρ z)². The coarsest has too few edges to settle a shape."""
-    found = (similarity.agreement(affines, level) for level in range(1, similarity.levels))
     *coarser, finest = (max(each.correlation[0], 0) ** 2 * each.evidence[0] ** 2 for each in found)
     return bool(finest > sum(coarser))
 
 
 def _climbed(
-    similarity: Similarity, measure: Measure, affines: Array, basis: Array, tolerance: float
+    similarity: Similarity,
+    measure: Measure,
+    affines: Array,
+    basis: Array,
+    tolerance: float,
+    evidence: float = np.inf,
 ) -> Array:
     """Maximise a measure less the prior's cost of stretching, by BFGS, for each transform alone.
 
-    A fit ends when a step promises less than `tolerance`.
+    The less `evidence` there is, the more a change of shape costs. A fit ends when a step promises less than `tolerance`.
     """
     frame, from_frame, unit = similarity.frame, inv(similarity.frame), np.eye(len(similarity.frame))
     affines, active = affines.copy(), np.arange(len(affines))
@@ -102,8 +110,11 @@ def _climbed(
             # A weak pull to the start holds what the images leave open, such as a disc's rotation.
             pull = _PULL_TO_START * hessians.trace(0, 1, 2)[:, None] / len(basis) + _LEAST_CURVATURE
             hessians += pull[..., None] * np.eye(len(basis))
-            hessians += doubt[..., None] * prior.stretch_curvature(basis)
-        slope -= doubt * prior.stretch_slopes(affines[active], basis) + (pull * travelled)[active]
+            hessians += doubt[..., None] * prior.stretch_curvature(basis, evidence)
+        slope -= (
+            doubt * prior.stretch_slopes(affines[active], basis, evidence)
+            + (pull * travelled)[active]
+        )
         if iteration:
             hessians[active] = _updated(hessians[active], steps[active], slopes[active] - slope)
         step = np.linalg.solve(hessians[active], slope[..., None])[..., 0]

@@ -6,13 +6,12 @@ A candidate's merit is its evidence on all levels so far, less what it pays to t
 search ends when the leader is beyond chance, and no rival from elsewhere has kept up with it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from parareg.linear import prior
 from parareg.linear.fit import fitted
-from parareg.linear.matching import evidence_after_matching
 from parareg.linear.motions import reflects
 from parareg.linear.similarity import Similarity
 from parareg.linear.starts import shared, starts_of
@@ -72,10 +71,9 @@ class Search:
             if is_alone and self._significance(self._finished[0]) > 1:
                 break
         allowed = [each for each in self._finished if mirror or not each.reflects] or [given]
-        ranked, leader = self._settled(allowed), self._finished[0]
-        lead, rival = self._lead(ranked)
+        leader, (lead, rival) = self._finished[0], self._lead(allowed)
         return Found(
-            similarity.directed(ranked[0].affine),
+            similarity.directed(allowed[0].affine),
             self._significance(allowed[0]),
             lead,
             similarity.directed(rival.affine) if rival else None,
@@ -124,21 +122,6 @@ class Search:
         found = rows[:, :size].reshape(affines.shape)
         discounts = self._discounts(found, np.linalg.norm(rows[:, size:], axis=1))
         return list(map(Candidate, found, rows[:, size:], discounts))
-
-    def _settled(self, ranked: list[Candidate]) -> list[Candidate]:
-        """The leader and its close rivals, by the fine detail that a coarse deformation aligns."""
-        similarity, leader = self._similarity, ranked[0]
-        rivals = [c for c in self._rivals(ranked) if c.merit() * tuning.CLOSE > leader.merit()]
-        if not rivals:
-            return ranked
-        close = [leader, *rivals]
-        after = evidence_after_matching(similarity, np.array([c.affine for c in close]), self._comm)
-        # Where only noise was matched, the finest edges agree less, and the trial says nothing.
-        close = [
-            replace(each, evidence=np.r_[each.evidence[:-1], np.maximum(each.evidence[-1], z)])
-            for each, z in zip(close, after, strict=True)
-        ]
-        return sorted(close, key=lambda each: -each.merit())
 
     def _significance(self, candidate: Candidate) -> float:
         """Small or plain images have little evidence to give, so a close agreement serves too."""

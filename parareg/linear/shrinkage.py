@@ -15,7 +15,7 @@ from parareg.spectral.ranks import Array, Comm
 
 
 def shrunk(similarity: Similarity, linear: Array, comm: Comm) -> Array:
-    """The transform; or a share of it, which falls to 0 as the headers' lead grows to `CLOSE`."""
+    """The transform, or the share of it that its chance of being the better start is."""
     fit, unit, last = similarity.directed(linear), np.eye(len(linear)), similarity.levels - 1
     starts = np.array([unit, fit])
     # The trial cannot tell starts apart within its cells, and no deformation closes a wide gap.
@@ -28,5 +28,5 @@ def shrunk(similarity: Similarity, linear: Array, comm: Comm) -> Array:
     # What unrelated images reach too decides nothing. The prior then has the last word.
     evidence = np.hypot(tried, tuning.CHANCE[similarity.ndim])
     lead = -np.diff(np.log(evidence) - prior.cost(starts, np.zeros(2), evidence))[0]
-    share = np.clip(1 - lead / np.log(tuning.CLOSE), 0, 1)
+    share = np.clip(1 / 2 - lead / np.log(tuning.CLOSE), 0, 1)
     return linear if share == 1 else similarity.directed(unit + share * (fit - unit))

@@ -10,6 +10,7 @@ from numpy.linalg import inv
 from parareg.analysis.points import lattice, tabulate, within
 from parareg.io.geometry import Geometry
 from parareg.prepare.scan import Scan
+from parareg.settings import limits
 from parareg.settings.tuning import grids as tuning
 from parareg.spectral.decomposition import (
     largest_process_grid,
@@ -174,7 +175,7 @@ class Domain:
 
 def busy_parts(shape: Shape, comm: Comm) -> Shape:
     """The process grid of as many ranks as a grid can keep busy."""
-    useful = min(comm.size, max(1, prod(shape) // tuning.FEWEST_POINTS_PER_RANK))
+    useful = min(comm.size, max(1, prod(shape) // limits.FEWEST_POINTS_PER_RANK))
     return largest_process_grid(shape, useful)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from parareg.io.geometry import Geometry
 from parareg.prepare.scan import Mask, Scan
+from parareg.settings import limits
 from parareg.settings.tuning import further as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, anywhere, reduce
@@ -29,9 +30,9 @@ class Regions:
             raw = Field(layout, np.nan_to_num(raw.values, posinf=0.5, neginf=0.5))
             if anywhere(comm, (raw.values != np.rint(raw.values)).any()):
                 return None
-        own = np.unique(raw.values)[: tuning.MOST_LABELS + 1]
+        own = np.unique(raw.values)[: limits.MOST_LABELS + 1]
         names = np.unique(np.concatenate(comm.allgather(own)))
-        if len(names) > tuning.MOST_LABELS or not names.any():
+        if len(names) > limits.MOST_LABELS or not names.any():
             return None
         # One more layer, so that the counts do not depend on where the ranks' blocks end.
         sides = list(zip(layout.box, layout.shape, strict=True))

@@ -156,7 +156,7 @@ def _cell_sizes(domain: Domain, main: ImagePair, settings: Settings) -> list[flo
     if settings.resolution:
         cells = min(settings.resolution * full, native)
     ratio = tuning.LEVEL_RATIO
-    levels = settings.levels or 1 + max(0, floor(log(cells / preset.coarsest_cells, ratio)))
+    levels = settings.levels or 1 + max(0, floor(log(cells / tuning.COARSEST_CELLS, ratio)))
     if settings.initial_velocity and not settings.levels:
         levels = 1  # a coarser grid would lose the velocity's detail
     return [ratio**i / cells for i in reversed(range(levels))]
@@ -177,10 +177,10 @@ def _padded(space: Domain, content: Array, *, whole: bool) -> Domain:
     wanted = np.minimum(
         tuning.PADDING * space.length / np.array(space.spacing), tuning.MOST_PADDING_OF_SIDE * sides
     )
-    margins = np.maximum(np.ceil(wanted - 1e-3), tuning.FEWEST_MARGIN_CELLS).astype(int)
+    margins = np.maximum(np.ceil(wanted - 1e-3), tuning.MARGIN_CELLS).astype(int)
     box = np.array([content[0] - margins, content[1] + margins])
     # A fast size is worth a little of the margins.
-    least = np.maximum((1 - tuning.SPARE_MARGIN) * margins, tuning.FEWEST_MARGIN_CELLS)
+    least = np.maximum((1 - tuning.SPARE_MARGIN) * margins, tuning.MARGIN_CELLS)
     needed = sides + np.ceil(2 * least).astype(int)
     if whole:
         box = np.array([np.minimum(box[0], 0), np.maximum(box[1], np.subtract(space.shape, 1))])
@@ -196,7 +196,7 @@ def _padded(space: Domain, content: Array, *, whole: bool) -> Domain:
 def _level(domain: Domain, content: Array, cell: float, *, crops: bool) -> PyramidLevel:
     """Cells of about `cell` millimetres, chosen so that the region has a fast size."""
     axes, reference = [], domain.length / REFERENCE_CELLS[len(domain.shape)]
-    reach = tuning.STAGE_MARGIN_CELLS * max(cell, reference)  # the regulariser's, in millimetres
+    reach = tuning.MARGIN_CELLS * max(cell, reference)  # the regulariser's, in millimetres
     for (first, last), start, size, spacing in zip(
         content.T.tolist(), domain.start, domain.shape, domain.spacing, strict=True
     ):
@@ -212,7 +212,7 @@ def _level(domain: Domain, content: Array, cell: float, *, crops: bool) -> Pyram
         while padded < size and smooth_size(padded) != padded:
             padded -= 1
         offset = round(((first + last + 1) / 2 - start) * padded / size - region / 2)
-        if crops and min(offset, padded - region - offset) >= tuning.FEWEST_FADE_CELLS:
+        if crops and min(offset, padded - region - offset) >= tuning.MARGIN_CELLS:
             axes.append((padded, offset, region, margin))
         else:
             padded = size if voxels == 1 else min(size, _nearest_size(size / voxels))

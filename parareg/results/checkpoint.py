@@ -10,7 +10,7 @@ from parareg.io.hdf5 import StoredFile, write_file
 from parareg.results.identity import Identity
 from parareg.results.migrations import migrated
 from parareg.results.store import file_attributes, require_format
-from parareg.settings.tuning import solver as tuning
+from parareg.settings import limits
 from parareg.solve.state import Progress, Saved, Snapshot
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array, Comm
@@ -20,7 +20,7 @@ def interval(chosen: float | None, last_cost: float = 0.0) -> float:
     """The seconds until the next checkpoint: the user's, or enough to keep checkpoints cheap."""
     if chosen is not None:
         return chosen
-    return max(tuning.SHORTEST_INTERVAL, last_cost / tuning.CHECKPOINT_SHARE)
+    return max(limits.SHORTEST_INTERVAL, last_cost / limits.CHECKPOINT_SHARE)
 
 
 def write(path: Path, identity: Identity, linear: Array, snapshot: Snapshot, comm: Comm) -> None:

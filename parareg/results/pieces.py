@@ -20,7 +20,7 @@ from parareg.io.images.image import plain
 from parareg.io.lazy import Lazy
 from parareg.io.source import reading
 from parareg.results.resampling import Treatment, resample
-from parareg.settings.tuning import images as tuning
+from parareg.settings import limits
 from parareg.solve.blocks.maps import LazyMapping
 from parareg.spectral.field import Box, Field, Layout, Shape
 from parareg.spectral.ranks import SELF, Array, agreed, on_root
@@ -110,7 +110,7 @@ class PiecewiseWarp:
         """The (samples, ...) values at some indices, in halves if they spread over too much."""
         shape = self.image.geometry.shape
         box = boxes.around(indices, shape, _REACH[self.interpolation])
-        is_wide = prod(side.stop - side.start for side in box) > tuning.MOST_VOXELS_AT_ONCE
+        is_wide = prod(side.stop - side.start for side in box) > limits.MOST_VOXELS_AT_ONCE
         if is_wide and max(indices.shape[1:]) > 8:
             axis = 1 + int(np.argmax(indices.shape[1:]))
             halves = np.array_split(indices, 2, axis)
@@ -149,8 +149,8 @@ class PiecewiseWarp:
         """Each sample's median on the border, near the corners: all of it is much to read."""
         ends = [
             (
-                (slice(0, min(tuning.CORNER_CELLS, size)), 0),
-                (slice(max(size - tuning.CORNER_CELLS, 0), size), -1),
+                (slice(0, min(limits.CORNER_CELLS, size)), 0),
+                (slice(max(size - limits.CORNER_CELLS, 0), size), -1),
             )
             for size in self.image.geometry.shape
         ]

@@ -34,7 +34,7 @@ from parareg.results.pair_map import PairMap
 from parareg.results.pieces import PiecewiseWarp, rounded
 from parareg.results.resampling import Conserved, Treatment, resample
 from parareg.results.resemblance import count_of_labels, middle_of, oriented_look
-from parareg.settings.tuning import images as tuning
+from parareg.settings import limits
 from parareg.solve.blocks.maps import LazyMapping
 from parareg.spectral.field import Box, Field, Layout
 from parareg.spectral.ranks import Array, Comm, anywhere
@@ -154,7 +154,7 @@ def _goes_in_pieces(
     source = image.source
     if pair_map.lazy and is_plain and (source.in_pieces or source.slab_axis is not None):
         return takes_pieces(output, slabs=True)
-    is_large = max(prod(image.geometry.shape), prod(target.shape)) > tuning.MOST_VOXELS_AT_ONCE
+    is_large = max(prod(image.geometry.shape), prod(target.shape)) > limits.MOST_VOXELS_AT_ONCE
     return takes_pieces(output) and source.in_pieces and is_large
 
 

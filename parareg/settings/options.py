@@ -10,7 +10,7 @@ from parareg.settings.metrics import ANY_CONTRAST, AUTO, METRICS, SAME_CONTRAST
 from parareg.settings.presets import BETA_V, BETA_W, SOBOLEV_ORDERS, Preset, tightness
 from parareg.settings.request import AN_ARRAY, Request
 
-_OF_PRESET = ("max_iterations", "cfl", "smoothing")
+_OF_PRESET = ("max_iterations", "cfl", "smoothing", "window")
 
 
 @dataclass(frozen=True, kw_only=True)

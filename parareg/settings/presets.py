@@ -33,10 +33,10 @@ class Preset:
     resolution: float  # of the finest level, relative to the image
     fewest_cells: int  # on the finest level, unless the image itself has fewer
     most_cells: int = 2**31
-    coarsest_cells: float = 19  # at the least. Fewer show only blobs, which a slice often needs
     max_iterations: int
     cfl: float  # the rule adds up the axes' worst cases; the more axes, the less those coincide
     smoothing: float
+    window: float = 1.4
     variance_floor: float  # of local correlation, whose windows hold more noise in 2D
     weights: tuple[float, float]  # factors on βv and βw, as a higher floor shrinks the distance
     small_cells: int  # a smaller image gets the same stiffness per cell, or it would be overfitted
@@ -73,17 +73,17 @@ _STATIONARY = {
     ),
 }  # fmt: skip
 # Short stages converge further, so they need larger weights. The higher floor keeps faint
-# texture, which is mostly noise, from pulling as hard as an edge.
+# texture, which is mostly noise, from pulling as hard as an edge. A window holds 50 cells.
 _STAGED = {
     2: Preset(
-        resolution=1.0, fewest_cells=0, coarsest_cells=12.5, max_iterations=15, cfl=1.7,
-        smoothing=0.3, variance_floor=2e-2, weights=(0.8, 0.2), small_cells=80,
+        resolution=1.0, fewest_cells=0, max_iterations=15, cfl=1.7,
+        smoothing=0.3, window=2.0, variance_floor=1e-2, weights=(0.8, 0.1), small_cells=80,
         incompressible_beta_v=10, bounded_beta_v=2.5, bounds_margin=0.33, layer_cells=2,
         fits_bins=True,
     ),
     3: Preset(
         resolution=0.6, fewest_cells=56, max_iterations=15, cfl=2.0,
-        smoothing=0.5, variance_floor=5e-3, weights=(2.0, 0.3), small_cells=52,
+        smoothing=0.5, window=1.05, variance_floor=5e-3, weights=(2.0, 0.3), small_cells=52,
         bounded_beta_v=1, bounds_margin=0.33, layer_cells=2, fits_bins=True,
     ),
 }  # fmt: skip

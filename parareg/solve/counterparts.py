@@ -29,4 +29,4 @@ def with_counterparts(level: Level, distance: LocalCorrelation, channel: Channel
     power = tuning.COUNTERPART_POWER / level.coarseness ** tuning.GRADUATION[grid.ndim]
     factor = np.clip(1 - mismatch, 0, 1) ** power
     mean = (grid.inner(factor, texture) + 1e-9) / (grid.integral(texture) + 1e-9)
-    return np.asarray(distance.weight * np.minimum(factor / mean, tuning.MOST_WEIGHT), grid.dtype)
+    return np.asarray(distance.weight * factor / mean, grid.dtype)

@@ -23,6 +23,7 @@ from parareg.analysis.points import lattice, tabulate, transform
 from parareg.io.geometry import Geometry
 from parareg.io.placed import Placed
 from parareg.prepare.domain import Domain
+from parareg.settings import limits
 from parareg.settings.tuning import stages as tuning
 from parareg.solve.initial import InitialDeformation
 from parareg.spectral.field import Field
@@ -100,7 +101,7 @@ class Deformation:
             return {"mean": 0.0, "max": 0.0}
         grid, layout = self.grid, foreground.layout
         count = total(grid.comm, foreground.values)
-        stride = ceil((count / tuning.GAP_POINTS) ** (1 / grid.ndim))
+        stride = ceil((count / limits.GAP_POINTS) ** (1 / grid.ndim))
         kept = [np.flatnonzero(index % stride == 0) for index in layout.indices()]
         places = np.nonzero(foreground.values[np.ix_(*kept)])
         voxels = np.array([i[k][p] for i, k, p in zip(layout.indices(), kept, places, strict=True)])

@@ -9,9 +9,9 @@ from parareg.model.tape import fewest_states
 from parareg.optimize.lbfgs import MEMORY
 from parareg.prepare.pair import Pair
 from parareg.prepare.pyramid import Pyramid, PyramidLevel, largest_domain
+from parareg.settings.limits import BLOCKS_PER_PAIR
 from parareg.settings.options import Settings, choose
 from parareg.settings.request import Request
-from parareg.settings.tuning.further import BLOCKS_PER_PAIR
 from parareg.settings.tuning.stages import BANDED, STAGE_ITERATIONS
 from parareg.spectral.field import Shape
 from parareg.spectral.grid import Grid

@@ -11,7 +11,7 @@ from parareg.settings.metrics import METRICS
 from parareg.settings.options import Settings
 from parareg.settings.tuning import stages as tuning
 from parareg.solve.stage import Stage
-from parareg.solve.validation import Validation
+from parareg.solve.stiffness import Validation, caution_after, rounded, stiffness_for
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,8 @@ class Schedule:
         """A stage's share of its level's iterations. It is 0 or less when those are spent."""
         most, each = self.settings.max_iterations, tuning.STAGE_ITERATIONS
         if stage.level and not self._is_cheap(stage.level):
-            # On a small image, every level but the first is nearly the finest.
-            last = len(self.levels) - 1
-            finest = stage.level == last or self._is_coarse(last)
-            share = tuning.FINEST_SHARE if finest else tuning.COSTLY_SHARE[self._ndim]
-            if stage.divergence_bounds:
-                share = tuning.BOUNDED_SHARE
+            # Bounds need a second stage, with the first one's multipliers.
+            share = tuning.COSTLY_SHARE * (2 if stage.divergence_bounds else 1)
             most = max(min(most, each), round(share * most))
         return min(each, most - each * stage.round)
 
@@ -82,14 +78,13 @@ class Schedule:
         own = [each for each in finished if each.level == stage.level + 1]
         again = replace(stage, round=stage.round + 1)
         last = own[-2].mismatch_after if len(own) > 1 else own[0].mismatch_before
-        improving = own[-1].mismatch_after < (1 - tuning.ANOTHER_STAGE) * last
         owed = len(self.levels) == 1 or (stage.divergence_bounds and not stage.round)
-        if self.iteration_limit(again) > 0 and (improving or owed):
+        if self.iteration_limit(again) > 0 and (has_paid(last, own[-1].mismatch_after) or owed):
             return again
         if stage.level == self._trial:
             if stage.caution is None:
                 freedom = 1 / self._ndim if self.settings.phase_axis else 1
-                stage = replace(stage, caution=_caution(validate(), own[-1], self._ndim, freedom))
+                stage = replace(stage, caution=caution_after(validate(), freedom))
                 wanted = self._wanted(stage, own[-1])
                 if wanted > tuning.WORTH_RESTARTING or stage.stiffness != 1:
                     return replace(stage, level=0, round=0, stiffness=wanted)
@@ -106,7 +101,7 @@ class Schedule:
     def _trial(self) -> int | None:
         """The trial's last level, if the images decide the weights and have detail to spare."""
         most = min(
-            tuning.TRIAL_CELLS[self._ndim], self.levels[-1].cells / tuning.SPARE_DETAIL[self._ndim]
+            tuning.TRIAL_CELLS[self._ndim], self.levels[-1].cells / tuning.HELD_OUT[self._ndim]
         )
         coarse = [index for index, level in enumerate(self.levels) if level.cells <= most]
         return coarse[-1] if coarse and self.settings.adapts and self.starts_at_rest else None
@@ -116,25 +111,19 @@ class Schedule:
         return len(self.levels[0].shape)
 
     def _worth_refining(self, stage: Stage, own: Sequence[StageStatistics]) -> bool:
-        settings, coarse = self.settings, self._is_coarse(stage.level)
-        if coarse or settings.resolution or settings.levels or settings.constants.as_given:
+        settings = self.settings
+        is_coarse = self.levels[stage.level].cells < tuning.FINE_CELLS[self._ndim]
+        if is_coarse or settings.resolution or settings.levels or settings.constants.as_given:
             return True
         if not METRICS[settings.metric].is_normalised:
             return True
-        return earns_a_finer_level(own[0].mismatch_before, own[-1].mismatch_after)
-
-    def _is_coarse(self, level: int) -> bool:
-        return self.levels[level].cells < tuning.NEAR_REFERENCE * tuning.REFERENCE_CELLS[self._ndim]
+        return has_paid(own[0].mismatch_before, own[-1].mismatch_after)
 
     def _is_cheap(self, level: int) -> bool:
         return self.coarseness(level) > 1 / tuning.CHEAP[self._ndim]
 
     def _wanted(self, stage: Stage, last: StageStatistics) -> float:
-        """The factor on the weights that the trial asks for, or the mismatch that is left.
-
-        Both are estimates of the same noise, so the larger counts.
-        """
-        return max(stage.caution or 1, stiffness_for(last, self._ndim))
+        return stiffness_for(last.main_after, last.regularization, self._ndim, stage.caution or 1)
 
     def _next_stiffness(self, stage: Stage, last: StageStatistics) -> float:
         if not self.settings.adapts or stage.level < (self._trial or 0):
@@ -156,34 +145,6 @@ def has_run_away(time_steps: int, settings: Settings) -> bool:
     return not settings.time_steps and time_steps * settings.cfl > tuning.RUNAWAY_RATE
 
 
-def earns_a_finer_level(before: float, after: float) -> bool:
-    """Whether a fine level has removed enough of its mismatch."""
-    return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_REFINING_SHARE * before)
-
-
-def stiffness_for(last: StageStatistics, ndim: int) -> float:
-    """The factor that a mismatch asks for. It levels off, as unlike windows hardly pull."""
-    power = (max(last.main_after, 0) / tuning.NOISY_MISMATCH[ndim]) ** 3
-    return rounded(1 + tuning.MOST_FOR_MISMATCH * power / (1 + power))
-
-
-def _caution(found: Validation, last: StageStatistics, ndim: int, freedom: float = 1) -> float:
-    """The factor on the weights that a trial asks for, by two ratios of noise to signal.
-
-    In the first, the signal is the agreement that the trial gained in detail that it never saw,
-    and the noise is the disagreement that is left there. That counts twice, since it both misleads
-    a solve and hides the signal. So nearly equal images stay soft, however little they gained.
-    A velocity that has only a share of its `freedom` can follow only that share of the noise.
-    The second is that of empirical Bayes: the mismatch that is left, over the regulariser's value.
-    """
-    signal = max(found.after - found.before, 0) + tuning.LEAST_GAIN
-    held_out = 1 + (tuning.CAUTION * freedom * (1 - found.after) ** 2 / signal) ** 3
-    ratio = last.main_after / (last.regularization + tuning.LEAST_REGULARIZATION)
-    return rounded(
-        max(held_out, min((ratio / tuning.PLAIN_RATIO[ndim]) ** 4, 1 + tuning.MOST_FOR_MISMATCH))
-    )
-
-
-def rounded(stiffness: float) -> float:
-    """Two digits hide the round-off by which different numbers of ranks differ."""
-    return float(f"{stiffness:.2g}")
+def has_paid(before: float, after: float) -> bool:
+    """Whether a stage or a level has removed enough of its mismatch to earn another."""
+    return before - after > tuning.WORTH_GOING_ON * before

@@ -4,8 +4,6 @@ A soft map can match any two images on its own level. Only a map that follows th
 brings the finer edges together. Everything here is collective.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.linalg import inv
 
@@ -18,14 +16,8 @@ from parareg.linear.motions import scale_of
 from parareg.prepare.domain import Domain
 from parareg.settings.tuning import stages as tuning
 from parareg.solve.composition import Composition
+from parareg.solve.stiffness import Validation
 from parareg.spectral.ranks import Array
-
-
-class Validation(NamedTuple):
-    """The correlation of the finer edges' orientations, without and with the deformation."""
-
-    before: float
-    after: float
 
 
 def validated(
@@ -35,7 +27,7 @@ def validated(
     pairs = [aligned.downsampled, *map(DownsampledPair.of, aligned.prepared.pairs[1:])]
     grid, linear = composition.grid, aligned.linear
     box, chain = domain.geometry(grid.shape).matrix, composition.chains[0]
-    cell, found = domain.length / cells / tuning.HELD_OUT, []
+    cell, found = domain.length / cells / tuning.HELD_OUT[grid.ndim], []
     if composition.is_symmetric:
         chain, back = (chained(composition.flows(), grid, inverse=way) for way in (False, True))
         half = float(scale_of(linear)) ** 0.5

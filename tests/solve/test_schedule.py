@@ -12,7 +12,7 @@ from parareg.solve import stationary
 from parareg.solve.beta_search import Trial, next_beta
 from parareg.solve.schedule import Schedule, StageStatistics
 from parareg.solve.stage import first_stage
-from parareg.solve.validation import Validation
+from parareg.solve.stiffness import Validation
 
 CELLS = (20, 30, 45, 68, 102, 153)
 

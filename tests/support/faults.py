@@ -17,7 +17,7 @@ from parareg.cli.progress import ProgressTable
 from parareg.io import hdf5
 from parareg.io.images import nifti, raw, stream  # noqa: F401
 from parareg.model.transport import Transport
-from parareg.settings.tuning import grids
+from parareg.settings import limits
 
 # Imported now, the reader of headers keeps the sound function: "reading" is that of the values.
 PLACES = {
@@ -51,7 +51,7 @@ def inject(fault):
 
 
 if __name__ == "__main__":
-    grids.FEWEST_POINTS_PER_RANK = 1
+    limits.FEWEST_POINTS_PER_RANK = 1
     if sys.argv[1] and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
         inject(sys.argv[1])
     sys.exit(main(sys.argv[2:]))

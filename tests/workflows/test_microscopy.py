@@ -12,6 +12,7 @@ from PIL import Image
 import parareg
 from parareg import InputError
 from parareg.io.transforms import write_affine
+from parareg.settings import limits
 from parareg.settings.tuning import images as tuning
 from support.commands import command
 from support.devices import ome_zarr, speckle
@@ -142,7 +143,7 @@ def test_an_image_warped_in_pieces_is_the_one_warped_whole(monkeypatch, kind, fa
     once(lambda: ome_zarr("a.zarr", values * factor, "cyx", chunk=64))
     how = {"interpolation": kind, "reference": np.zeros((141, 135))}
     whole = result.warp("a.zarr", **how)
-    monkeypatch.setattr(tuning, "MOST_VOXELS_AT_ONCE", 4000)
+    monkeypatch.setattr(limits, "MOST_VOXELS_AT_ONCE", 4000)
     monkeypatch.setattr("parareg.io.images.ome_zarr_writer.CHUNK", {2: 48})
     monkeypatch.setattr("parareg.io.images.Image.frames", None)
     result.warp("a.zarr", output="w.zarr", **how)
@@ -168,7 +169,7 @@ def test_densities_directions_and_smooth_labels_are_the_same_in_pieces(monkeypat
     once(lambda: ome_zarr("a.zarr", values, "cyx", chunk=64))
     how = how | {"reference": np.zeros((141, 135))}
     whole = result.warp("a.zarr", **how)
-    monkeypatch.setattr(tuning, "MOST_VOXELS_AT_ONCE", 4000)
+    monkeypatch.setattr(limits, "MOST_VOXELS_AT_ONCE", 4000)
     monkeypatch.setattr("parareg.io.images.ome_zarr_writer.CHUNK", {2: 48})
     monkeypatch.setattr("parareg.io.images.Image.frames", None)
     result.warp("a.zarr", output="w.zarr", **how)

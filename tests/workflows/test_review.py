@@ -16,7 +16,7 @@ import parareg
 from parareg.analysis.mosaic import Slice
 from parareg.analysis.preview import preview_of
 from parareg.results.review_page import Shown, page_of
-from parareg.settings.tuning import batches as tuning
+from parareg.settings import limits
 from support.browser import browser
 from support.cohorts import correlation, shifted
 from support.commands import command
@@ -82,7 +82,7 @@ def test_the_keyboard_steps_flips_and_marks_and_the_marks_are_saved(folder):
 @pytest.mark.mpi
 @pytest.mark.parametrize("most_voxels", [0, 10**9])
 def test_the_least_trusted_come_first_whichever_ranks_draw_them(monkeypatch, most_voxels):
-    monkeypatch.setattr(tuning, "MOST_VOXELS_ALONE", most_voxels)
+    monkeypatch.setattr(limits, "MOST_VOXELS_ALONE", most_voxels)
     runs = parsed(parareg.review(three_runs(3), output="page.html"))
     assert list(runs) == ["folded", ODD, "sure"]
     for run in runs.values():
@@ -121,7 +121,7 @@ def test_a_sweep_and_a_series_write_their_own_pages():
 def test_five_hundred_runs_of_pure_noise_fit_in_forty_megabytes():
     noise = np.random.default_rng(0).random((6, 2, 256, 256))
     slices = [Slice((1, 1), ("R", "L"), *each, {}) for each in noise]
-    pictures = preview_of(slices, tuning.REVIEW_BYTES // 500)
+    pictures = preview_of(slices, limits.REVIEW_BYTES // 500)
     runs = [Shown(f"subject {i}", "done", ["a doubt " * 60], pictures=pictures) for i in range(500)]
     assert len(page_of(runs)) <= 40e6
 

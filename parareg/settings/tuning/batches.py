@@ -1,7 +1,4 @@
-"""A series, a template, and the review page of any batch."""
-
-MOST_WARNINGS = 12  # those that name an image would otherwise come once for each
-MOST_REPORTS = 20  # of doubted images; a report takes longer than a small solve
+"""A series and a template."""
 
 DOWNSAMPLED_POINTS = 8192  # on which frames are compared, to find the most typical one
 RUN_OF_FRAMES = 12  # that start from one another. Longer runs leave more groups of ranks idle
@@ -15,7 +12,6 @@ START_COARSENING, FRAME_BLUR, ROUND_BLUR = 2, 2.0, 1.0
 # spends itself on noise and on changes of contrast.
 SERIES_STIFFNESS = 20.0
 LOST_MATCH = 0.7  # of the neighbour's: below it, the frame is also tried from rest
-PICTURED_FRAMES = 150
 # The last fit of a rigid series, in cells: a sharper image is aliased, and its shifts are biased.
 MOTION_BLUR, MOTION_TOLERANCE = 1.0, 1e-3
 OTHER_CONTRAST = 0.1  # Where that fit leaves more of the local variance, the edges do as well.
@@ -30,11 +26,3 @@ TEMPLATE_MARGIN = 0.06  # of the content's length, around a template with a grid
 MOST_SHARPENING = 1.0  # more would restore the subjects' noise rather than their edges
 CLEAR_MEAN_ROTATION = 0.5  # the least singular value of the mean rotation: below it there is none
 LABEL_CANDIDATES = 3  # per voxel of a template of labels; more seldom meet at one place
-LINEAR_COST = 0.3  # of a full round, for the time left
-PICTURED_ROUNDS = 6
-
-PREVIEW_SLICES = (3, 2, 1)  # axial, coronal and sagittal: two rows that fit a screen
-REVIEW_BYTES = 29_000_000  # of all pictures, which base64 makes a third larger
-FEWEST_PREVIEW_BYTES = 40_000  # Beyond 725 runs the page grows, since less would hide the anatomy.
-MOST_REVIEWED = 500  # runs that a batch draws unasked; a long series would spend minutes on more
-MOST_VOXELS_ALONE = 1 << 25  # One rank draws a smaller run, and all ranks together a larger one.

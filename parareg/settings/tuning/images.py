@@ -6,5 +6,3 @@ SERVING_CELLS = {2: 1024, 3: 192}
 SUSPICIOUS_EXTENT_RATIO = 4.0  # between two images: usually a wrong unit
 # Beyond this ratio of extents a stated voxel size cannot be meant, if the pixel counts agree.
 IMPOSSIBLE_EXTENT_RATIO = 30.0
-MOST_VOXELS_AT_ONCE = 2**24  # that a rank reads for one piece: 0.2 GB with their float copies
-CORNER_CELLS = 64  # a side, of the blocks that give a huge image's background: one usual chunk

@@ -27,14 +27,14 @@ WINDOW, VARIANCE_FLOOR = 4.0, 2e-4  # of the local correlation of intensities, i
 ROTATION_COST, USUAL_ROTATION = 0.2, 0.5  # Half of the cost is paid at this angle, in radians.
 SHIFT_COST = 0.1
 SCALE_COST, SHAPE_COST = 0.6, 0.8  # on the squared logarithms of the stretches
-SHAPE_EVIDENCE = 7.0  # A candidate with this much pays twice for its shape.
+SHAPE_EVIDENCE = 12.0  # A candidate with this much pays twice for its shape.
 
 # A fit ends with this relative gain in the correlation: one that is ranked, and the final one.
 SEARCH_TOLERANCE, TOLERANCE = 4e-3, 5e-6
 PEAK_WIDTH = 1.5  # cells: starts are so far apart
 FITTED = 6  # candidates go on from the coarsest level, and half as many from each next one
 BEHIND = 0.7  # A candidate with less than this share of the leader's merit drops out.
-CLOSE = 1.15  # A rival that the leader leads by less is tried with a deformation.
+CLOSE = 1.15  # A start must have so many times the evidence of another to replace it wholly.
 ELSEWHERE = 0.5  # radii: no deformation would close so wide a gap
 # What the best transform of two unrelated images reaches. `tools/benchmark doubts` measures it.
 CHANCE, CHANCE_CORRELATION = {2: 4.0, 3: 12.0}, 0.6

@@ -25,6 +25,3 @@ ROOMY_BOUNDS = 0.4  # bounds on log J that are nearer to 0 than this are tight
 BISECTIONS = 5  # finds βv to 3% of the last decade
 SMALLEST_BETA = 1e-8  # images that still keep the bound hardly need a map
 TRIAL_CHECK_EVERY = 5  # iterations; a check exports the map, which costs about one
-
-SHORTEST_INTERVAL = 300.0  # seconds between checkpoints: the most work that a crash loses,
-CHECKPOINT_SHARE = 0.03  # unless writing them would take more of the time than this

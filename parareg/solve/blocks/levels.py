@@ -24,9 +24,10 @@ from parareg.solve.blocks.block import BlockSolver, Side, Sums, Task, blend_of, 
 from parareg.solve.blocks.maps import LazyMapping, composed
 from parareg.solve.blocks.plan import Plan
 from parareg.solve.memory import Budget
-from parareg.solve.schedule import StageStatistics, earns_a_finer_level, rounded, stiffness_for
+from parareg.solve.schedule import StageStatistics, has_paid
 from parareg.solve.stage import first_stage
 from parareg.solve.state import BlockRow
+from parareg.solve.stiffness import rounded, stiffness_for
 from parareg.spectral.field import Box
 from parareg.spectral.ranks import Array, Comm
 
@@ -65,7 +66,7 @@ class BlockLevels:
             if tiles.geometry is full:
                 return tiles
             before, after = self.stages[-2].mismatch_before, self.stages[-1].mismatch_after
-            if not (self.settings.resolution or earns_a_finer_level(before, after)):
+            if not (self.settings.resolution or has_paid(before, after)):
                 break
         return self._composed(mapping, None, full)
 
@@ -146,4 +147,6 @@ class BlockLevels:
 def _stiffness_after(last: StageStatistics, ndim: int) -> float:
     """A coarse level takes any finer deformation for noise. What a stage then removes was none."""
     left = min(last.main_after / max(last.main_before, 1e-9), 1)
-    return max(rounded(last.stiffness * left), stiffness_for(last, ndim))
+    return max(
+        rounded(last.stiffness * left), stiffness_for(last.main_after, last.regularization, ndim)
+    )

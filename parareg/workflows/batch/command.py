@@ -18,11 +18,11 @@ from parareg.results.guard import option_inputs
 from parareg.results.identity import refuse_another_run, release_warnings
 from parareg.results.result import load
 from parareg.results.review_page import REVIEW
+from parareg.settings import limits
 from parareg.settings.catalogue import RULES, flag
 from parareg.settings.presets import Defaults
 from parareg.settings.request import Request
 from parareg.settings.rules import checked_flag
-from parareg.settings.tuning import batches as tuning
 from parareg.solve.memory import limit_of
 from parareg.spectral.field import Shape
 from parareg.spectral.ranks import Comm, agreed, checked_comm, ending_all_ranks, on_root
@@ -160,7 +160,7 @@ class Batch:
     def warn(self, *messages: str) -> None:
         """Issue each warning once, and not without end."""
         for message in messages:
-            is_full = len(self._notes.messages) >= tuning.MOST_WARNINGS
+            is_full = len(self._notes.messages) >= limits.MOST_WARNINGS
             self._notes.warn("further warnings are in the summaries" if is_full else message)
 
     def expect_images(self, shapes: Sequence[Shape]) -> None:

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 from parareg.errors import InputError, PararegError
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair, Sources
-from parareg.settings import rules
+from parareg.settings import limits, rules
 from parareg.settings.request import Request
-from parareg.settings.tuning import grids
-from parareg.settings.tuning import groups as tuning
 from parareg.solve.memory import START_UP_BYTES, limit_of
 from parareg.spectral.field import Shape
 from parareg.spectral.ranks import MAX, SELF, Comm, agreed, reduce
@@ -27,19 +25,19 @@ class Demand(NamedTuple):
     def of(cls, fixed: Shape, moving: Shape, request: Request, available: float) -> "Demand":
         """From the images' shapes, and the bytes that the machine offers a rank."""
         solved = prod(fixed) * (request["resolution"] or 1) ** len(fixed)
-        needed = tuning.SOLVE_VALUES_PER_VOXEL[len(fixed)] * request.dtype.itemsize * solved
-        needed += tuning.IMAGE_BYTES_PER_VOXEL * max(prod(fixed), prod(moving))
+        needed = limits.SOLVE_VALUES_PER_VOXEL[len(fixed)] * request.dtype.itemsize * solved
+        needed += limits.IMAGE_BYTES_PER_VOXEL * max(prod(fixed), prod(moving))
         limit = limit_of(request["memory"], SELF) if request["memory"] else available
         fewest = ceil(needed / max(limit - START_UP_BYTES, 1))
-        useful = min(solved / grids.FEWEST_POINTS_PER_RANK, prod(fixed[:-1]))
+        useful = min(solved / limits.FEWEST_POINTS_PER_RANK, prod(fixed[:-1]))
         return cls(max(fewest, prod(request["process_grid"] or ())), max(int(useful), 1))
 
     def ranks_per_pair(self, pairs: int, ranks: int) -> int:
         """The size of group that ends `pairs` such pairs soonest on `ranks` ranks."""
 
         def duration(groups: int) -> float:
-            shared = (1 - tuning.UNSHARED_WORK) / min(ranks // groups, self.useful)
-            return ceil(pairs / groups) * (tuning.UNSHARED_WORK + shared)
+            shared = (1 - limits.UNSHARED_WORK) / min(ranks // groups, self.useful)
+            return ceil(pairs / groups) * (limits.UNSHARED_WORK + shared)
 
         most_groups = max(min(pairs, ranks // self.fewest), 1)
         return ranks // min(range(most_groups, 0, -1), key=duration)

@@ -19,7 +19,7 @@ from uuid import uuid4
 from parareg.errors import PararegError, RunError, StoppedError
 from parareg.io.atomic import writing
 from parareg.results.folder import claimed
-from parareg.settings.tuning import groups as tuning
+from parareg.settings import limits
 from parareg.spectral.machine import shared_among
 from parareg.spectral.ranks import (
     Comm,
@@ -251,11 +251,11 @@ class _News(Generic[T]):
 
     def wait_for_all(self) -> None:
         """Sleep until every group has ended, and leave no message on its way. Collective."""
-        arrived, nap = self._comm.Ibarrier(), tuning.SHORTEST_NAP
+        arrived, nap = self._comm.Ibarrier(), limits.SHORTEST_NAP
         while not arrived.Test():
             self.stopping()
             sleep(nap)
-            nap = min(2 * nap, tuning.LONGEST_NAP)
+            nap = min(2 * nap, limits.LONGEST_NAP)
         self._alarmed = True  # so no more are sent
         while total(self._comm, len(self._sent) - self._received):
             self.stopping()

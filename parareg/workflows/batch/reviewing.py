@@ -18,7 +18,7 @@ from parareg.results.large import shown
 from parareg.results.reporting import reopened
 from parareg.results.result import Result, load
 from parareg.results.review_page import REVIEW, Shown, is_review, page_of
-from parareg.settings.tuning import batches as tuning
+from parareg.settings import limits
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import SELF, Comm, agreed, on_root, unbounded
 from parareg.workflows.batch.contents import member_folders, stored_rows
@@ -65,8 +65,8 @@ def write_review(runs: Sequence[Listed], path: Path, comm: Comm, most_drawn: int
     """Write the page, the least confident run first, with pictures of `most_drawn` at most."""
     runs = sorted(runs, key=lambda run: _trust(run.shown))
     drawn = [index for index, run in enumerate(runs) if run.folder][:most_drawn]
-    room = max(tuning.REVIEW_BYTES // max(len(drawn), 1), tuning.FEWEST_PREVIEW_BYTES)
-    large = [index for index in drawn if runs[index].voxels > tuning.MOST_VOXELS_ALONE]
+    room = max(limits.REVIEW_BYTES // max(len(drawn), 1), limits.FEWEST_PREVIEW_BYTES)
+    large = [index for index in drawn if runs[index].voxels > limits.MOST_VOXELS_ALONE]
     small = sorted(set(drawn) - set(large))
     with agreed(comm):
         own = {index: _pictured(runs[index], room, SELF) for index in small[comm.rank :: comm.size]}
@@ -90,7 +90,7 @@ def write_own_review(runs: Sequence[Listed], folder: Path, notes: Notes, comm: C
     if on_root(comm, lambda: path.exists() and not is_review(path)):
         notes.warn(f"{path} is not parareg's, so it stays, and no review page was written")
     else:
-        write_review(runs, path, comm, tuning.MOST_REVIEWED)
+        write_review(runs, path, comm, limits.MOST_REVIEWED)
 
 
 def _trust(run: Shown) -> tuple[int, float]:
@@ -113,7 +113,7 @@ def _pictured(run: Listed, room: int, comm: Comm) -> Shown:
             result = load(run.folder / RESULT, comm=comm)
             pair_map, binned = shown(result.pair_map, result.summary)
             images = _fixed(run, result, binned), pair_map.placed("warped").field
-            slices = slices_of(pair_map, images, result.summary, tuning.PREVIEW_SLICES)
+            slices = slices_of(pair_map, images, result.summary, limits.PREVIEW_SLICES)
     except PararegError as error:
         return replace(run.shown, lack=str(error))
     with agreed(comm):

@@ -13,8 +13,8 @@ from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.results.contents import REPORT
 from parareg.results.result import Result, load
+from parareg.settings import limits
 from parareg.settings.request import Request
-from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, Comm, extent, reduce
 from parareg.workflows.batch.command import Batch, JobResult
@@ -134,7 +134,7 @@ def draw_reports(batch: Batch, pairs: dict[int, tuple[Member, Member]]) -> None:
         return {}
 
     if "report" in batch.outputs:
-        batch.each("reports", sorted(pairs)[: tuning.MOST_REPORTS], draw, cost=0)
+        batch.each("reports", sorted(pairs)[: limits.MOST_REPORTS], draw, cost=0)
 
 
 def troubled(job_results: Sequence[JobResult]) -> list[int]:

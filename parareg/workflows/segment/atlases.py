@@ -14,7 +14,7 @@ from parareg.prepare.notes import Notes
 from parareg.prepare.reading import fingerprint
 from parareg.results.warping import label_map
 from parareg.settings import rules
-from parareg.settings.tuning.further import MOST_LABELS
+from parareg.settings.limits import MOST_LABELS
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Array, Comm, anywhere
 from parareg.workflows.batch.command import Batch

@@ -20,7 +20,7 @@ from parareg.io.source import Legend
 from parareg.results.result import load
 from parareg.results.series_folder import MEAN
 from parareg.results.warping import as_picture, warp_field
-from parareg.settings.tuning import batches as tuning
+from parareg.settings import limits
 from parareg.spectral.field import Field, Layout
 from parareg.spectral.ranks import Array, on_root
 from parareg.spectral.sampler import Sampler
@@ -36,7 +36,7 @@ def write_corrected(frames: Frames, rows: list[Row], batch: Batch, *, with_mean:
     anchor = load(member_folder(folder, frames.anchor), comm=comm)
     grid, plane = anchor.fixed.finest, planes(anchor.fixed, anchor.placed("foreground").field)[0]
     suffix, legend = _format(grid, frames)
-    stride, cuts = ceil(count / tuning.PICTURED_FRAMES), list[tuple[Array, Array]]()
+    stride, cuts = ceil(count / limits.PICTURED_FRAMES), list[tuple[Array, Array]]()
     draws, mean = not batch.request["no_report"], _Mean()
 
     def warped() -> Iterator[Field]:

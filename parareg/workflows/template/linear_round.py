@@ -14,7 +14,7 @@ from parareg.linear.assessment import assess
 from parareg.prepare.notes import Notes
 from parareg.prepare.pair import Pair
 from parareg.results.doubts import verdict_on
-from parareg.settings.tuning import batches as tuning
+from parareg.settings import limits
 from parareg.spectral.ranks import Array, Comm
 from parareg.workflows.batch.command import Batch, JobResult
 from parareg.workflows.batch.groups import Group
@@ -31,9 +31,9 @@ def mean_space(cohort: Cohort, batch: Batch) -> JobResult:
     for seed in cohort.seeds():
         stage = f"linear round, try {len(tries) + 1}" if tries else "linear round"
         if tries:
-            batch.pace.add(len(everyone), tuning.LINEAR_COST)
+            batch.pace.add(len(everyone), limits.LINEAR_COST)
         work = partial(_fitted, batch, cohort, seed)
-        tries[seed] = job_results = batch.each(stage, everyone, work, tuning.LINEAR_COST)
+        tries[seed] = job_results = batch.each(stage, everyone, work, limits.LINEAR_COST)
         if (
             2 * sum(not job_results[i]["doubts"] for i in everyone if i != seed)
             >= len(everyone) - 1

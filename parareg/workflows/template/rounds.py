@@ -16,6 +16,7 @@ from parareg.io.placed import Placed
 from parareg.results.folder import Folder
 from parareg.results.result import Result, load
 from parareg.results.warping import as_picture
+from parareg.settings import limits
 from parareg.settings.tuning import batches as tuning
 from parareg.spectral.field import Field
 from parareg.spectral.ranks import Comm, on_root
@@ -55,7 +56,7 @@ class Rounds:
     def pace(self) -> Pace:
         """The jobs of all rounds. Not collective."""
         pace = Pace()
-        for cost in (tuning.LINEAR_COST, *map(self._cost, range(1, self.count + 2))):
+        for cost in (limits.LINEAR_COST, *map(self._cost, range(1, self.count + 2))):
             pace.add(len(self.cohort.members), cost)
         return pace
 
@@ -77,7 +78,7 @@ class Rounds:
             return found
 
         batch, members = self.batch, self.cohort.members
-        return batch.once("round-0", work, len(members), tuning.LINEAR_COST)
+        return batch.once("round-0", work, len(members), limits.LINEAR_COST)
 
     def deformable(self, number: int, last: JobResult) -> JobResult:
         """Register all to the last round's template, and make the next from their maps."""
@@ -149,7 +150,7 @@ class Rounds:
         comm, folder = self.batch.comm, self.batch.folder.path
         foreground, grid = load(member_folder(folder, 0), comm=comm).placed("foreground")
         shown = planes(grid, foreground)
-        numbers = np.unique(np.linspace(0, self.count, tuning.PICTURED_ROUNDS).round().astype(int))
+        numbers = np.unique(np.linspace(0, self.count, limits.PICTURED_ROUNDS).round().astype(int))
         cuts = {}
         for number in numbers.tolist():
             values = self._template(f"{ROUNDS}/{number}", grid.finest).open(comm).read()

@@ -217,7 +217,7 @@ def test_a_series_that_is_warped_in_pieces_has_each_frames_own_map(folder, monke
     frames = np.moveaxis(FRAMES, -1, 0)
     tifffile.imwrite("s.tif", frames, imagej=True, metadata={"axes": "TYX"})
     done = parareg.series("s.tif", output="out", reference=0, **RIGID)
-    monkeypatch.setattr("parareg.settings.tuning.images.MOST_VOXELS_AT_ONCE", 100)
+    monkeypatch.setattr("parareg.settings.limits.MOST_VOXELS_AT_ONCE", 100)
     parareg.load_series(done).warp("s.tif", output="w.ome.zarr")
     warped = open_image("w.ome.zarr", SELF, series=True).frames()
     for frame, whole in zip(warped, tifffile.imread(done.warped), strict=True):
