@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parareg.analysis import matrices
+from parareg.analysis import _preimages, matrices
 from parareg.analysis.mapping import Mapping
 from parareg.analysis.points import transform
+from parareg.io.boxes import cropped
 from parareg.spectral.ranks import Array, anywhere
 
 _TOLERANCE = 1e-3  # in the field's finest cells, as are the next two
@@ -37,7 +38,7 @@ class Inverse:
     """A collective function on this rank's (d, ...) points. It counts those with no preimage."""
 
     def __init__(self, mapping: Mapping) -> None:
-        self._forward = continued(mapping)
+        self._mapping, self._forward = mapping, continued(mapping)
         self._comm, self._cell = mapping.displacement.layout.comm, min(mapping.geometry.spacing)
         self._undo = np.linalg.inv(mapping.linear)
         self.missed = 0
@@ -50,6 +51,7 @@ class Inverse:
             if guesses is None
             else guesses.reshape(wanted.shape).copy()
         )
+        found = self._refined(found, wanted)
         gap = wanted - self._forward(found)
         which, reach = np.arange(wanted.shape[1]), np.ones(wanted.shape[1])
         best, least = found.copy(), np.full(len(which), np.inf)
@@ -71,6 +73,17 @@ class Inverse:
             reach = np.where(nearer, np.minimum(2 * reach, 1), reach / 2)
         self.missed += int(np.count_nonzero(least > _NEAR_ENOUGH * self._cell))
         return best.reshape(points.shape)
+
+    def _refined(self, guesses: Array, wanted: Array) -> Array:
+        """Most points need no line search and no other rank, and a compiled loop settles those."""
+        field, ndim = self._mapping.displacement, len(wanted)
+        if not field.values.size:
+            return guesses
+        matrix = cropped(self._mapping.geometry.matrix, field.layout.box).matrix
+        indices = transform(np.linalg.inv(matrix), guesses)
+        block = np.ascontiguousarray(field.values[:, *(None,) * (3 - ndim)])
+        _preimages.refine(block, matrix, np.asarray(wanted, float), indices, _TOLERANCE)
+        return transform(matrix, indices)
 
     def _direction(self, here: Array, image: Array, gap: Array) -> Array:
         ndim, probe = len(here), _PROBE * self._cell

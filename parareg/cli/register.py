@@ -14,6 +14,7 @@ from parareg.cli.messages import say
 from parareg.cli.output import show
 from parareg.cli.progress import ProgressTable, closing_lines
 from parareg.cli.signals import stop_requested
+from parareg.cli.small_pairs import are_small, on_first_rank
 from parareg.io.images import ImageLike
 from parareg.settings.catalogue import Catalogue, flag
 from parareg.spectral.ranks import Comm
@@ -77,6 +78,8 @@ def add_options(
 def run(args: argparse.Namespace, comm: Comm) -> int:
     """Register, and return the exit code."""
     keywords = {name: value for name, value in vars(args).items() if name != "command"}
+    if are_small(comm, args.fixed, args.moving, keywords):
+        return on_first_rank(comm, lambda alone: register_and_report(comm=alone, **keywords))
     return register_and_report(comm=comm, **keywords)
 
 

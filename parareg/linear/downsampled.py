@@ -153,7 +153,8 @@ def blurred(images: Array, shape: Shape, sigma: float) -> Array:
 def blurring(before: int, after: int, sigma: float) -> Array:
     """The (after, before) matrix that resamples a line, with a Gaussian of `sigma` new cells."""
     gaps = (np.arange(before) + 0.5) * after / before - (np.arange(after)[:, None] + 0.5)
-    weights = np.exp(-0.5 * (gaps / sigma) ** 2) * (np.abs(gaps) < 4.1 * sigma)
+    weights, near = np.zeros(gaps.shape), np.abs(gaps) < 4.1 * sigma
+    weights[near] = np.exp(-0.5 * (gaps[near] / sigma) ** 2)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True), "f")
 
 

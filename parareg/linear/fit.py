@@ -94,7 +94,8 @@ def _climbed(
 ) -> Array:
     """Maximise a measure less the prior's cost of stretching, by BFGS, for each transform alone.
 
-    The less `evidence` there is, the more a change of shape costs. A fit ends when a step promises less than `tolerance`.
+    The less `evidence` there is, the more a change of shape costs. A fit ends when a step promises
+    less than `tolerance`.
     """
     frame, from_frame, unit = similarity.frame, inv(similarity.frame), np.eye(len(similarity.frame))
     affines, active = affines.copy(), np.arange(len(affines))

@@ -11,6 +11,7 @@ from parareg.results.further import further_inputs
 from parareg.results.identity import Identity
 from parareg.results.store import FORMAT_VERSION
 from parareg.solve.solver import Solved
+from parareg.spectral.ranks import Deputy
 from parareg.version import __version__
 
 
@@ -28,7 +29,7 @@ def summarize(identity: Identity, aligned: Aligned, solved: Solved) -> dict[str,
         "fingerprints": identity.fingerprints,
         "options": identity.options,
         "given": list(identity.given),
-        "ranks": pair.comm.size,
+        "ranks": pair.comm.ranks if isinstance(pair.comm, Deputy) else pair.comm.size,
         "shape": pair.fixed.geometry.shape,
         **regularity_entries(measured, solved.forward, solved.inverse),
         "match": {"before": found.before, "linear": found.linear, "after": found.after},

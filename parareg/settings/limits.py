@@ -22,8 +22,9 @@ IMAGE_BYTES_PER_VOXEL = 64
 BLOCKS_PER_PAIR = 19
 
 FEWEST_POINTS_PER_RANK = 12_000  # with fewer, messages cost more than the work that they share
+# In units of that, the voxels of a pair whose whole run a second rank would hardly shorten.
+SMALL_PAIR = {2: 8, 3: 2}
 UNSHARED_WORK = 0.15  # of a run's time on one rank: headers, coarse levels, messages, the report
 LINEAR_COST = 0.3  # of a template's full round, for the time left
-SHORTEST_NAP, LONGEST_NAP = 1e-4, 2e-2  # seconds; a waiting rank doubles its nap between these
 SHORTEST_INTERVAL = 300.0  # seconds between checkpoints: the most work that a crash loses,
 CHECKPOINT_SHARE = 0.03  # unless writing them would take more of the time than this

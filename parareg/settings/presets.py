@@ -76,13 +76,13 @@ _STATIONARY = {
 # texture, which is mostly noise, from pulling as hard as an edge. A window holds 50 cells.
 _STAGED = {
     2: Preset(
-        resolution=1.0, fewest_cells=0, max_iterations=15, cfl=1.7,
+        resolution=1.0, fewest_cells=0, max_iterations=15, cfl=2.2,
         smoothing=0.3, window=2.0, variance_floor=1e-2, weights=(0.8, 0.1), small_cells=80,
         incompressible_beta_v=10, bounded_beta_v=2.5, bounds_margin=0.33, layer_cells=2,
         fits_bins=True,
     ),
     3: Preset(
-        resolution=0.6, fewest_cells=56, max_iterations=15, cfl=2.0,
+        resolution=0.6, fewest_cells=56, max_iterations=15, cfl=2.8,
         smoothing=0.5, window=1.05, variance_floor=5e-3, weights=(2.0, 0.3), small_cells=52,
         bounded_beta_v=1, bounds_margin=0.33, layer_cells=2, fits_bins=True,
     ),

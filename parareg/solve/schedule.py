@@ -78,8 +78,9 @@ class Schedule:
         own = [each for each in finished if each.level == stage.level + 1]
         again = replace(stage, round=stage.round + 1)
         last = own[-2].mismatch_after if len(own) > 1 else own[0].mismatch_before
+        improving = own[-1].mismatch_after < (1 - tuning.WORTH_GOING_ON) * last
         owed = len(self.levels) == 1 or (stage.divergence_bounds and not stage.round)
-        if self.iteration_limit(again) > 0 and (has_paid(last, own[-1].mismatch_after) or owed):
+        if self.iteration_limit(again) > 0 and (improving or owed):
             return again
         if stage.level == self._trial:
             if stage.caution is None:
@@ -117,7 +118,7 @@ class Schedule:
             return True
         if not METRICS[settings.metric].is_normalised:
             return True
-        return has_paid(own[0].mismatch_before, own[-1].mismatch_after)
+        return earns_a_finer_level(own[0].mismatch_before, own[-1].mismatch_after)
 
     def _is_cheap(self, level: int) -> bool:
         return self.coarseness(level) > 1 / tuning.CHEAP[self._ndim]
@@ -145,6 +146,6 @@ def has_run_away(time_steps: int, settings: Settings) -> bool:
     return not settings.time_steps and time_steps * settings.cfl > tuning.RUNAWAY_RATE
 
 
-def has_paid(before: float, after: float) -> bool:
-    """Whether a stage or a level has removed enough of its mismatch to earn another."""
-    return before - after > tuning.WORTH_GOING_ON * before
+def earns_a_finer_level(before: float, after: float) -> bool:
+    """Whether a fine level has removed enough of its mismatch."""
+    return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_GOING_ON * before)

@@ -157,3 +157,25 @@ def interpolate(
         Window(window.shape[0], row, plane, plane * window.shape[1]),
         <double*>&points[0, 0], points.shape[1], out, &foreign[0],
     )
+
+
+cdef vectorised _sweep(
+    floating* values, Py_ssize_t rows, Py_ssize_t step, Py_ssize_t width, floating pole
+) noexcept nogil:
+    cdef Py_ssize_t row, i
+    cdef floating last = values[0]
+    for row in range(1, rows):
+        values += step
+        if width == 1:
+            last = values[0] = values[0] + pole * last
+        else:
+            for i in range(width):
+                values[i] += pole * values[i - step]
+
+
+def recurse(floating[:, :, ::1] values, floating pole):
+    """Add `pole` times the value before to each along the middle axis, forwards and then back."""
+    cdef Py_ssize_t i, rows = values.shape[1], width = values.shape[2]
+    for i in range(len(values) if rows * width else 0):
+        _sweep(&values[i, 0, 0], rows, width, width, pole)
+        _sweep(&values[i, rows - 1, 0], rows, -width, width, pole)

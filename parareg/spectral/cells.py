@@ -30,6 +30,7 @@ class Cells:
         process_grid: Sequence[int] | None = None,
         *,
         tuned: bool = True,
+        uses: int = 1,
     ) -> None:
         self.comm = comm
         self.shape = tuple(map(int, shape))
@@ -46,7 +47,7 @@ class Cells:
         halved = (*self.shape[:-1], self.shape[-1] // 2 + 1)
         self.mode_layout = Layout(comm, halved, spectral_parts(parts))
         self.local_shape = self.layout.local_shape
-        self.tuned_points = prod(self.shape) // prod(parts) if tuned else 0
+        self.tuned_points = uses * prod(self.shape) // prod(parts) if tuned else 0
 
         self._sums = _Sums(comm, prod(parts))
         self.team = self._sums.team

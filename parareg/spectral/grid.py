@@ -21,6 +21,7 @@ class Grid(Cells):
     Fourier coefficients, of which mode 0 is the mean. A `process_grid` may have fewer ranks than
     `comm`: the others then hold empty blocks, run the same code, and only join the reductions.
     A grid that is used just once or twice should not be `tuned`, which spends time on planning.
+    That pays sooner for one that has several `uses`, such as the blocks of a level.
     """
 
     def __enter__(self) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from time import sleep
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -19,6 +20,14 @@ T = TypeVar("T")
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 MAX, MIN = MPI.MAX, MPI.MIN
+
+_SHORTEST_NAP, _LONGEST_NAP = 1e-4, 5e-3  # seconds
+
+
+class Deputy(MPI.Intracomm):
+    """One rank that works alone for all the `ranks` of a run."""
+
+    ranks: int
 
 
 def checked_comm(comm: Any, default: Comm = WORLD) -> Comm:
@@ -97,6 +106,15 @@ def on_root(comm: Comm, task: Callable[[], T]) -> T:
             result = task()
     shared: T = unbounded(comm).bcast(result)
     return shared
+
+
+def sleep_until_all_arrive(comm: Comm, meanwhile: Callable[[], object] = lambda: None) -> None:
+    """A barrier at which a rank leaves its core free. MPI's own would spin."""
+    arrived, nap = comm.Ibarrier(), _SHORTEST_NAP
+    while not arrived.Test():
+        meanwhile()
+        sleep(nap)
+        nap = min(2 * nap, _LONGEST_NAP)
 
 
 def host_name() -> str:

@@ -150,12 +150,11 @@ class Sampler:
         for axis in range(len(layout.shape)):
             indices = layout.indices()
             indices[axis] = self._inside(layout.indices(_SPLINE_REACH)[axis], axis)
-            rows = np.ascontiguousarray(np.moveaxis(field.fetch(indices), axis, 0))
-            for sweep in (rows, rows[::-1]):
-                for i in range(1, len(sweep)):
-                    sweep[i] += _SPLINE_POLE * sweep[i - 1]
-            kept = rows[_SPLINE_REACH:-_SPLINE_REACH] * (-6 * _SPLINE_POLE)
-            field = Field(layout, np.moveaxis(kept, 0, axis))
+            lines = field.fetch(indices)
+            around = prod(lines.shape[:axis]), lines.shape[axis], prod(lines.shape[axis + 1 :])
+            _interpolate.recurse(lines.reshape(around), _SPLINE_POLE)
+            kept = lines[(*[slice(None)] * axis, slice(_SPLINE_REACH, -_SPLINE_REACH))]
+            field = Field(layout, kept * (-6 * _SPLINE_POLE))
         return field
 
 

@@ -35,7 +35,7 @@ from parareg.solve.blocks.levels import BlockLevels
 from parareg.solve.blocks.maps import LazyMapping, inverted
 from parareg.solve.blocks.plan import Plan, disk_bytes
 from parareg.solve.repair import advice_on_folds
-from parareg.solve.schedule import StageStatistics, has_paid
+from parareg.solve.schedule import StageStatistics, earns_a_finer_level
 from parareg.solve.state import BlockRow
 from parareg.spectral.machine import GB
 from parareg.spectral.ranks import SELF, Comm, on_root
@@ -190,7 +190,7 @@ def _is_settled(coarse: Result, settings: Settings) -> bool:
         return not coarse.history
     row, stages = coarse.history[-1], coarse.summary["stages"]
     own = [each for each in stages if each["level"] == row["level"]]
-    is_earned = has_paid(own[0]["mismatch_before"], own[-1]["mismatch_after"])
+    is_earned = earns_a_finer_level(own[0]["mismatch_before"], own[-1]["mismatch_after"])
     return row["level"] < row["levels"] or not is_earned
 
 

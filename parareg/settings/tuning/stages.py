@@ -16,7 +16,8 @@ BANDED, BAND = ("h2", "h3"), 0.75
 # βv is meant for this many cells along the foreground. Coarser levels get the same stiffness per
 # cell.
 REFERENCE_CELLS = {2: 128, 3: 76}
-FINE_CELLS = {2: 102, 3: 61}  # From here on, a level must earn the next.
+# From so many cells on, a level must also remove so much mismatch in all, to earn the next.
+FINE_CELLS, WORTH_REFINING = {2: 102, 3: 61}, 0.015
 
 # The matched detail adds up to this much to the stiffness, and half of it at this ratio of noise to
 # signal. A slice has more noise than a volume, since structures pass through its plane.

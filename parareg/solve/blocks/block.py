@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from math import ceil, pi
+from math import ceil, pi, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +96,8 @@ class BlockSolver:
         self._task, spacing, ndim = task, task.geometry.spacing, len(shape)
         self._unit = min(spacing) * min(task.cells, tuning.UNIT_CELLS[ndim]) / (2 * pi)
         lengths = (np.multiply(shape, spacing) / self._unit).tolist()
-        grid = resources.enter_context(Grid(SELF, shape, lengths, task.settings.dtype))
+        uses = ceil(prod(task.geometry.shape) / prod(shape))
+        grid = resources.enter_context(Grid(SELF, shape, lengths, task.settings.dtype, uses=uses))
         self._region = Region(grid, grid, (0,) * ndim, (blend_of(ndim),) * ndim)
         self._storage = Storage(grid, budget.capacity(grid, PIECE_BYTES))
 

@@ -24,7 +24,7 @@ from parareg.solve.blocks.block import BlockSolver, Side, Sums, Task, blend_of, 
 from parareg.solve.blocks.maps import LazyMapping, composed
 from parareg.solve.blocks.plan import Plan
 from parareg.solve.memory import Budget
-from parareg.solve.schedule import StageStatistics, has_paid
+from parareg.solve.schedule import StageStatistics, earns_a_finer_level
 from parareg.solve.stage import first_stage
 from parareg.solve.state import BlockRow
 from parareg.solve.stiffness import rounded, stiffness_for
@@ -66,7 +66,7 @@ class BlockLevels:
             if tiles.geometry is full:
                 return tiles
             before, after = self.stages[-2].mismatch_before, self.stages[-1].mismatch_after
-            if not (self.settings.resolution or has_paid(before, after)):
+            if not (self.settings.resolution or earns_a_finer_level(before, after)):
                 break
         return self._composed(mapping, None, full)
 

@@ -12,14 +12,13 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
-from time import perf_counter, sleep
+from time import perf_counter
 from typing import Any, Generic, TypeAlias, TypeVar
 from uuid import uuid4
 
 from parareg.errors import PararegError, RunError, StoppedError
 from parareg.io.atomic import writing
 from parareg.results.folder import claimed
-from parareg.settings import limits
 from parareg.spectral.machine import shared_among
 from parareg.spectral.ranks import (
     Comm,
@@ -29,6 +28,7 @@ from parareg.spectral.ranks import (
     ending_all_ranks,
     in_groups,
     on_root,
+    sleep_until_all_arrive,
     total,
 )
 
@@ -251,11 +251,7 @@ class _News(Generic[T]):
 
     def wait_for_all(self) -> None:
         """Sleep until every group has ended, and leave no message on its way. Collective."""
-        arrived, nap = self._comm.Ibarrier(), limits.SHORTEST_NAP
-        while not arrived.Test():
-            self.stopping()
-            sleep(nap)
-            nap = min(2 * nap, limits.LONGEST_NAP)
+        sleep_until_all_arrive(self._comm, self.stopping)
         self._alarmed = True  # so no more are sent
         while total(self._comm, len(self._sent) - self._received):
             self.stopping()
