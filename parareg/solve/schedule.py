@@ -85,7 +85,8 @@ class Schedule:
         if stage.level == self._trial:
             if stage.caution is None:
                 freedom = 1 / self._ndim if self.settings.phase_axis else 1
-                stage = replace(stage, caution=caution_after(validate(), freedom))
+                fit = own[-1].main_after, own[-1].regularization
+                stage = replace(stage, caution=caution_after(validate(), *fit, self._ndim, freedom))
                 wanted = self._wanted(stage, own[-1])
                 if wanted > tuning.WORTH_RESTARTING or stage.stiffness != 1:
                     return replace(stage, level=0, round=0, stiffness=wanted)
