@@ -58,9 +58,10 @@ def align(
         linear = refined(similarity, found.affine, model, first_level=similarity.levels - 1)
         if model == "affine":
             linear = by_interior(similarity, linear)
-            linear = (
-                linear if request["linear_only"] else shrunk(similarity, linear, prepared.pair.comm)
-            )
+        if model == "affine" and not request["linear_only"]:
+            pair = prepared.pair
+            on_one_grid = pair.fixed.geometry.same_grid(pair.moving.geometry)
+            linear = shrunk(similarity, linear, pair.comm, on_one_grid=on_one_grid)
         aligned = replace(given, linear=linear, found=found, seems_mirrored=found.seems_mirrored)
     linear = prepared.pair.comm.bcast(aligned.linear)
     side = prepared.pair.comm.bcast(stripped_side(main, linear)) if model == "affine" else None

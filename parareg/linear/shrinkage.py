@@ -14,8 +14,11 @@ from parareg.settings.tuning import linear as tuning
 from parareg.spectral.ranks import Array, Comm
 
 
-def shrunk(similarity: Similarity, linear: Array, comm: Comm) -> Array:
-    """The transform, or the share of it that its chance of being the better start is."""
+def shrunk(similarity: Similarity, linear: Array, comm: Comm, *, on_one_grid: bool) -> Array:
+    """The transform, or the share of it that its chance of being the better start is.
+
+    Images `on_one_grid` are probably frames of one scan. Other headers may mean nothing.
+    """
     fit, unit, last = similarity.directed(linear), np.eye(len(linear)), similarity.levels - 1
     starts = np.array([unit, fit])
     # The trial cannot tell starts apart within its cells, and no deformation closes a wide gap.
@@ -26,7 +29,10 @@ def shrunk(similarity: Similarity, linear: Array, comm: Comm) -> Array:
         return linear
     tried = np.maximum(plain.evidence, evidence_after_matching(similarity, starts, comm))
     # What unrelated images reach too decides nothing. The prior then has the last word.
-    evidence = np.hypot(tried, tuning.CHANCE[similarity.ndim])
+    chance = tuning.CHANCE[similarity.ndim]
+    evidence = np.maximum(tried, chance)
     lead = -np.diff(np.log(evidence) - prior.cost(starts, np.zeros(2), evidence))[0]
-    share = np.clip(1 / 2 - lead / np.log(tuning.CLOSE), 0, 1)
+    # A tie keeps half of the fit. As far as it may be chance, the grids break the tie.
+    tie = (1 + (-1 if on_one_grid else 1) * (chance / evidence[1]) ** 2) / 2
+    share = np.clip(tie - lead / np.log(tuning.CLOSE), 0, 1)
     return linear if share == 1 else similarity.directed(unit + share * (fit - unit))

@@ -156,7 +156,7 @@ def _cell_sizes(domain: Domain, main: ImagePair, settings: Settings) -> list[flo
     if settings.resolution:
         cells = min(settings.resolution * full, native)
     ratio = tuning.LEVEL_RATIO
-    levels = settings.levels or 1 + max(0, floor(log(cells / preset.coarsest_cells, ratio)))
+    levels = settings.levels or 1 + max(0, floor(log(cells / tuning.COARSEST_CELLS, ratio)))
     if settings.initial_velocity and not settings.levels:
         levels = 1  # a coarser grid would lose the velocity's detail
     return [ratio**i / cells for i in reversed(range(levels))]

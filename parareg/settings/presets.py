@@ -33,7 +33,6 @@ class Preset:
     resolution: float  # of the finest level, relative to the image
     fewest_cells: int  # on the finest level, unless the image itself has fewer
     most_cells: int = 2**31
-    coarsest_cells: float = 19  # at the least. Fewer show only blobs, which a slice often needs
     max_iterations: int
     cfl: float  # the rule adds up the axes' worst cases; the more axes, the less those coincide
     smoothing: float
@@ -74,11 +73,11 @@ _STATIONARY = {
     ),
 }  # fmt: skip
 # Short stages converge further, so they need larger weights. The higher floor keeps faint
-# texture, which is mostly noise, from pulling as hard as an edge. A window holds 40 to 50 cells.
+# texture, which is mostly noise, from pulling as hard as an edge. A window holds about 40 cells.
 _STAGED = {
     2: Preset(
-        resolution=1.0, fewest_cells=0, coarsest_cells=12.5, max_iterations=15, cfl=2.2,
-        smoothing=0.3, window=1.8, variance_floor=2e-2, weights=(0.8, 0.1), small_cells=80,
+        resolution=1.0, fewest_cells=0, max_iterations=15, cfl=2.2,
+        smoothing=0.3, window=1.6, variance_floor=2e-2, weights=(0.8, 0.1), small_cells=80,
         incompressible_beta_v=10, bounded_beta_v=2.5, bounds_margin=0.33, layer_cells=2,
         fits_bins=True,
     ),

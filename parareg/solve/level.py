@@ -101,7 +101,7 @@ class Level:
         # A window matches only what it holds of both images, and a coarse level has further to go.
         # But a wide one would hold together what a viscosity model is to let slide.
         widens = settings.regularizer in SOBOLEV_ORDERS and not preset.as_given
-        self._widening = coarseness ** tuning.WINDOW_GROWTH[self.grid.ndim] if widens else 1
+        self._widening = coarseness**tuning.WINDOW_GROWTH if widens else 1
         self._fixed = [self.smoothed(region.crop(p.fixed, p.backgrounds[0])) for p in pairs]
         self.channels = [  # these compare the moving images as the linear stage has left them
             self.channel(

@@ -3,6 +3,7 @@
 MARGIN_CELLS = 3  # A shorter fade would ring, and a stage on a fine level moves a cell or two.
 FADE_SHARE = 0.6  # of a margin; the rest is plain background
 FEWEST_CELLS = 8  # along any axis: fewer hold no wave but the longest
+COARSEST_CELLS = 19  # along the foreground, at the least: fewer show only blobs
 LEVEL_RATIO = 1.5  # a level then starts within a cell or two of its answer
 
 # The padding, a share of the foreground's length, keeps opposite sides of the periodic domain

@@ -3,9 +3,7 @@
 from parareg.model.preconditioner import EdgeModel
 
 HISTOGRAM_BINS = 24  # at the most
-# A window counts more cells on a coarse level, by this power of their size. A slice has coarser
-# levels instead, and there a wider window would take an edge for its opposite.
-WINDOW_GROWTH = {2: 0, 3: 1 / 3}
+WINDOW_GROWTH = 1 / 3  # A window counts more cells on a coarse level, by this power of their size.
 # Resampled weights ring, and a few percent of a lesion's pull would still move it. The moving
 # weight gives up more of its rim, since the image goes on moving under it.
 LEAK, MOVING_LEAK = 0.3, 0.92
