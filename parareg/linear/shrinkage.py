@@ -30,7 +30,7 @@ def shrunk(similarity: Similarity, linear: Array, comm: Comm, *, on_one_grid: bo
     tried = np.maximum(plain.evidence, evidence_after_matching(similarity, starts, comm))
     # What unrelated images reach too decides nothing. The prior then has the last word.
     chance = tuning.CHANCE[similarity.ndim]
-    evidence = np.maximum(tried, chance)
+    evidence = (tried**4 + chance**4) ** (1 / 4)  # a smooth maximum
     lead = -np.diff(np.log(evidence) - prior.cost(starts, np.zeros(2), evidence))[0]
     # A tie keeps half of the fit. As far as it may be chance, the grids break the tie.
     tie = (1 + (-1 if on_one_grid else 1) * (chance / evidence[1]) ** 2) / 2

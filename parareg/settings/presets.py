@@ -73,11 +73,11 @@ _STATIONARY = {
     ),
 }  # fmt: skip
 # Short stages converge further, so they need larger weights. The higher floor keeps faint
-# texture, which is mostly noise, from pulling as hard as an edge. A window holds about 40 cells.
+# texture, which is mostly noise, from pulling as hard as an edge. A window holds 40 to 50 cells.
 _STAGED = {
     2: Preset(
         resolution=1.0, fewest_cells=0, max_iterations=15, cfl=2.2,
-        smoothing=0.3, window=1.6, variance_floor=2e-2, weights=(0.8, 0.1), small_cells=80,
+        smoothing=0.3, window=1.7, variance_floor=2e-2, weights=(0.8, 0.1), small_cells=80,
         incompressible_beta_v=10, bounded_beta_v=2.5, bounds_margin=0.33, layer_cells=2,
         fits_bins=True,
     ),

@@ -60,7 +60,8 @@ def require_as_released(result, version, name, answers):
     released = listed(version, "runs")[name]["options"]
     kept = {key: value for key, value in released.items() if key[:3] != "no_"}
     if version != "1" and result.summary.get("begun_by") == parareg.__version__:
-        del kept["metric"]  # A run that had not begun still has `auto`, which is today's choice.
+        # A run that had not begun leaves these to today's preset, as it leaves `auto` the metric.
+        kept = {key: kept[key] for key in kept.keys() - {"metric", "window", "cfl", "beta_w"}}
     assert {key: result.summary["options"][key] for key in kept} == kept
     assert result.summary["shortfall"] is None
     inside = result.placed("foreground").field.values > 0

@@ -137,7 +137,7 @@ def test_bounds_that_cannot_be_met_exit_with_3(monkeypatch):
 
 def test_the_docs_recipe_follows_the_liver_along_the_ribs(data):
     recipe = {"align": "none", "regularizer": "shear", "nu": 10, "epsilon": 0.1}
-    recipe |= {"beta_v": 0.02, "beta_w": 3e-3, "strain_limit": 3}
+    recipe |= {"beta_v": 0.015, "beta_w": 3e-3, "strain_limit": 3}
     errors = []
     for case in sorted((data / "cases/liver").iterdir()):
         result = parareg.register(case / "fixed.nii.gz", case / "moving.nii.gz", **recipe)

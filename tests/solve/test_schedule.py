@@ -12,9 +12,10 @@ from parareg.solve import stationary
 from parareg.solve.beta_search import Trial, next_beta
 from parareg.solve.schedule import Schedule, StageStatistics
 from parareg.solve.stage import first_stage
-from parareg.solve.stiffness import Validation
+from parareg.solve.stiffness import Validation, caution_after, stiffness_for
 
 CELLS = (20, 30, 45, 68, 102, 153)
+GOOD = Validation(0.3, 0.7)
 
 
 def schedule_of(**options):
@@ -22,15 +23,14 @@ def schedule_of(**options):
     return Schedule(levels, choose(Request.of(options), 3))
 
 
-def walk(schedule, kept, first=0.01, found=(0.3, 0.7)):
+def walk(schedule, kept, first=0.01, found=(0.3, 0.7), regularization=1):
     """The stages of a solve in which each keeps this share of its level's mismatch."""
     stage, stages, finished = schedule.first(first_stage(schedule.settings)), [], []
     while stage:
         before = first * kept**stage.round
+        both = before, kept * before
         finished.append(
-            StageStatistics(
-                stage.level + 1, stage.stiffness, before, kept * before, 1, before, kept * before
-            )
+            StageStatistics(stage.level + 1, stage.stiffness, *both, regularization, *both)
         )
         stages.append(stage)
         stage = schedule.next_stage(stage, finished, lambda: Validation(*found))
@@ -87,8 +87,34 @@ def test_nearly_equal_images_stay_soft_though_the_trial_gains_nothing():
 
 
 def test_a_large_mismatch_starts_the_solve_again_and_stiffer():
-    found = levels_and_stiffness(walk(schedule_of(levels=6), 0.99, first=0.2))
-    assert found == [(0, 1), (1, 1), *((level, 30) for level in range(6))]
+    stages = walk(schedule_of(levels=6), 0.99, first=0.4, regularization=0.18)
+    assert levels_and_stiffness(stages) == [(0, 1), (1, 1), *((level, 31) for level in range(6))]
+
+
+def test_faint_noise_stiffens_a_solve_whose_deformation_is_fainter_still():
+    still, moved = (
+        walk(schedule_of(levels=6), 0.99, 4e-4, (0.95, 0.95), each)[-1].stiffness
+        for each in (1e-4, 1e-3)
+    )
+    assert moved == 1 < 10 < still
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_factor_rises_smoothly_with_the_noise_and_falls_with_the_signal(ndim):
+    steps = np.geomspace(1e-4, 1, 400)
+    factors = np.array(
+        [
+            [
+                stiffness_for(noise, signal, ndim, caution_after(GOOD, noise, signal, ndim))
+                for noise in steps
+            ]
+            for signal in steps[::40]
+        ]
+    )
+    assert factors.min() == 1 < 30 < factors.max() < 100
+    assert (np.diff(factors, axis=1) >= 0).all()
+    assert (np.diff(factors, axis=0) <= 0).all()
+    assert (factors[:, 1:] / factors[:, :-1]).max() < 1.25
 
 
 @pytest.mark.parametrize(("after", "dropped"), [(0.1, True), (0.5, False)])

@@ -118,7 +118,7 @@ def test_a_checkpoint_holds_multipliers_searches_and_masks(options, iterations):
 def test_resume_names_what_differs_but_lets_the_limit_rise():
     stopped_after(2, **QUICK)
     fixed, moving = small_pair(2)
-    with pytest.raises(parareg.InputError, match=r"moving image differs; --beta-w was 0\.0002 and"):
+    with pytest.raises(parareg.InputError, match=r"moving image differs; --beta-w was 0\.0001 and"):
         parareg.register(fixed, 2 * moving, output="out", resume=True, beta_w=0.5, **QUICK)
     with pytest.raises(parareg.InputError, match="unfinished run; go on with --resume"):
         parareg.register(fixed, moving, output="out", **QUICK)

@@ -24,24 +24,23 @@ Changes = dict[str, Any]
 _LEVEL = 0.005, 0.03  # So much Dice counts as this share of an error does.
 
 
-def _unshrunk(_: object, linear: np.ndarray, __: object) -> np.ndarray:
+def _unshrunk(_: object, linear: np.ndarray, *__: object, **___: object) -> np.ndarray:
     return linear
 
 
 RULES: dict[str, Changes] = {
     "the prior on stretching": {"linear.SCALE_COST": 0.0, "linear.SHAPE_COST": 0.0},
     "the discount of a plane's outline": {"linear.RIM_CELLS": inf},
-    "trying close rivals": {"linear.CLOSE": 1.001},
     "shrinking a fit that starts worse": {"parareg.linear.aligned.shrunk": _unshrunk},
     "the weight of counterparts": {"stages.COUNTERPART_POWER": 0},
     "the longer reach of coarse levels": {
-        "solver.WINDOW_GROWTH": {2: 0, 3: 0},
+        "solver.WINDOW_GROWTH": 0,
         "stages.GRADUATION": {2: 0, 3: 0},
     },
     "stiffness from held-out detail": {"stages.CAUTION": 0.0},
-    "stiffness from the regulariser": {"stages.PLAIN_RATIO": {2: inf, 3: inf}},
-    "stiffness from the mismatch": {"stages.NOISY_MISMATCH": {2: inf, 3: inf}},
-    "ending the refinement": {"stages.WORTH_REFINING": -inf, "stages.WORTH_REFINING_SHARE": -inf},
+    "stiffness from faint noise": {"stages.FAINT_RATIO": {2: inf, 3: inf}},
+    "stiffness from the mismatch": {"stages.NOISY_RATIO": {2: inf, 3: inf}},
+    "ending the refinement": {"stages.FINE_CELLS": {2: inf, 3: inf}},
 }
 
 
