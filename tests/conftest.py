@@ -100,6 +100,13 @@ def spread(monkeypatch):
     monkeypatch.setattr("parareg.settings.limits.FEWEST_POINTS_PER_RANK", 1)
 
 
+@pytest.fixture(autouse=True)
+def _on_all_ranks(monkeypatch, request):
+    """The tests' images are small, so the command would leave nearly all of them to one rank."""
+    if request.path.name != "test_small_pairs.py":
+        monkeypatch.setattr("parareg.settings.limits.SMALL_PAIR", {2: 0, 3: 0})
+
+
 @pytest.fixture(scope="session")
 def data():
     return require_data()
