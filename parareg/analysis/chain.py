@@ -41,6 +41,10 @@ class Chain:
         links, reach = self._links_of(velocity)
         return replace(self, links=(*self.links, *links), reach=self.reach + reach)
 
+    def following(self, first: "Chain") -> "Chain":
+        """Y ∘ Z, for another map Z on the same grid."""
+        return replace(self, links=(*first.links, *self.links), reach=self.reach + first.reach)
+
     def on(self, finer: Grid) -> "Chain":
         """The same map as one link on a grid over the same box, which resolves it better."""
         if finer is self.grid:
@@ -94,9 +98,12 @@ class Chain:
         return both[ndim:], both[:ndim]
 
     def _links_of(self, velocity: Array) -> tuple[tuple[Sampler, ...], float]:
-        """RK2 to time ½, twice."""
+        """RK2 to time ½, twice; or, for a slow velocity, to time 1 in as long a step."""
         grid = self.grid
         rate = transport_rate(grid, velocity)
+        if rate <= _ONE_STEP_RATE / 2 and not self.precise:
+            whole = flow.displacement_at(grid, velocity, 1, _ONE_STEP_RATE)
+            return (Sampler.spline(grid, flow.in_cells_of(whole, grid)),), grid.largest(whole)
         cfl = _CFL if rate > _ONE_STEP_RATE else _ONE_STEP_RATE
         half = flow.displacement_at(grid, velocity, cfl=1.0 if self.precise else cfl)
         reach = 2 * grid.largest(half)
@@ -134,8 +141,7 @@ def chained(
             chain, signed = chain.on(grid), -velocity if inverse else velocity
             chain = chain.after(signed) if rises != inverse else chain.before(signed)
         chain = chain.on(last)
-        links = (*whole.links, *chain.links) if inverse else (*chain.links, *whole.links)
-        whole = replace(chain, links=links, reach=whole.reach + chain.reach)
+        whole = chain.following(whole) if inverse else whole.following(chain)
     return whole
 
 

@@ -61,6 +61,7 @@ class Tiles:
         with meter.files, writing(path):
             with (partial := path.with_suffix(".part")).open("wb") as file:
                 np.save(file, np.ascontiguousarray([] if values is None else values, self.dtype))
+                meter.count_tiles(file.tell())
             partial.replace(path)
 
     def replace(self, box: Box, values: Array) -> None:
@@ -82,4 +83,5 @@ class Tiles:
                 if (stored := np.load(self.path(tile), "r")).size:
                     part = stored[of_each_component(boxes.relative(both, covered))]
                     values[of_each_component(boxes.relative(both, box))] += part
+                    meter.count_tiles(part.nbytes)
         return values

@@ -175,8 +175,7 @@ class CompositiveUpdate:
         return Composition(velocities, grid, is_symmetric=self._setup.settings.symmetric)
 
     def _deformation(self, composition: Composition) -> Deformation:
-        known = None if composition.is_symmetric else composition.chains[0]
-        return self._setup.deformation(composition.flows(), composition.grid, known)
+        return self._setup.deformation(composition.flows(), composition.grid, composition.chains)
 
     def _taken_over(self, stored: Placed) -> Velocity:
         """An earlier result's velocity, on a grid of like cells over this domain."""

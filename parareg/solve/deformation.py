@@ -50,14 +50,14 @@ class Deformation:
     velocities: Sequence[Velocity]
     grid: Grid  # the finest that the solve has reached
     is_stationary: bool = False  # then there is one velocity, which may be large
-    known_chain: Chain | None = None
+    sides: Sequence[Chain] = ()  # the chains of the solve's `Composition`, if they still hold
     weight: Placed | None = None  # how far each place counted in the last stage
     warnings: list[str] = field(default_factory=list, init=False)  # from making the inverse
 
     @cached_property
     def chain(self) -> Chain:
         """Y, on the indices of `grid`."""
-        return self.known_chain or chained(self.velocities, self.grid, precise=self.is_stationary)
+        return self._chained(inverse=False)
 
     @cached_property
     def forward(self) -> Mended:
@@ -111,6 +111,17 @@ class Deformation:
         mean = total(grid.comm, gaps) / max(total(grid.comm, gaps.size), 1)
         return {"mean": mean, "max": max(extent(grid.comm, gaps)[1], 0.0)}
 
+    def _chained(self, *, inverse: bool) -> Chain:
+        """Y or its inverse. A symmetric solve has made the outer half of either."""
+        velocities, grid = self.velocities, self.grid
+        if len(self.sides) == 2:
+            half = velocities[: len(velocities) // 2]
+            other = half if inverse else ((own, -values) for own, values in half)
+            return self.sides[inverse].following(chained(other, grid, inverse=True))
+        if self.sides and not inverse:
+            return self.sides[0]
+        return chained(velocities, grid, inverse=inverse, precise=self.is_stationary)
+
     def _own_forward(self) -> Mapping:
         """A ∘ Y."""
         box = self._geometry(self.grid).matrix
@@ -120,7 +131,7 @@ class Deformation:
     def _own_inverse(self, geometry: Geometry) -> Mapping:
         """Y⁻¹ ∘ A⁻¹, by the flows of the negated velocities in the reverse order."""
         grid, box = self.grid, self._geometry(self.grid).matrix
-        back = chained(self.velocities, grid, inverse=True, precise=self.is_stationary)
+        back = self._chained(inverse=True)
         steps = inv(self.linear @ box), partial(self._faded, back, 1), box
         return Mapping.tabulated(grid.comm, geometry, inv(self.linear), steps)
 

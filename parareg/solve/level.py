@@ -43,11 +43,13 @@ _ROUND_OFF = 2e-6  # of intensities from 0 to 1, in single precision
 
 def joint_weight(fixed: Array | None, moving: Array | None, *, symmetric: bool) -> Array | None:
     """Where both images count, from their resampled weights on one grid."""
-    leak = tuning.MOVING_LEAK if symmetric else tuning.LEAK
-    weight = None if fixed is None else _above(fixed, leak)
+    leaks = [tuning.LEAK, tuning.MOVING_LEAK]
+    if symmetric:  # Each image moves half as far.
+        leaks = [sum(leaks) / 2] * 2
+    weight = None if fixed is None else _above(fixed, leaks[0])
     if moving is None:
         return weight
-    return _above(moving, tuning.MOVING_LEAK) * (1 if weight is None else weight)
+    return _above(moving, leaks[1]) * (1 if weight is None else weight)
 
 
 def texture_of(distance: LocalCorrelation, channel: Channel) -> Array:

@@ -103,7 +103,7 @@ def smoothed(deformation: Deformation, repairs: int, settings: Settings) -> Defo
                 change = _with_divergence(grid, change, masks[grid.shape] * grid.divergence(detail))
             values = values + change
         velocities.append(Velocity(grid, values))
-    return replace(deformation, velocities=velocities, known_chain=None)
+    return replace(deformation, velocities=velocities, sides=())
 
 
 def _folds(deformation: Deformation) -> int:

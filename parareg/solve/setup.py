@@ -134,14 +134,14 @@ class Setup:
         return {"landmarks": found} if found else {}
 
     def deformation(
-        self, velocities: Sequence[Velocity], grid: Grid, chain: Chain | None = None
+        self, velocities: Sequence[Velocity], grid: Grid, sides: Sequence[Chain] = ()
     ) -> Deformation:
-        """The whole map of some velocities, whose `chain` on `grid` may be known already."""
+        """The whole map of some velocities, whose `sides` on `grid` may be known already."""
         domain, initial = self.pyramid.domain, self.start.deformation
         single = self.settings.flow == "stationary"
         moving = self.aligned.prepared.pair.moving.geometry
         return Deformation(
-            domain, moving, self.aligned.linear, initial, velocities, grid, single, chain
+            domain, moving, self.aligned.linear, initial, velocities, grid, single, sides
         )
 
     def measured(self, deformation: Deformation) -> Deformation:

@@ -33,5 +33,5 @@ class Clock:
         own |= {name: self._phases[name] for name in _PHASES}
         own |= {name: value - self._meter[name] for name, value in meter.reading().items()}
         most = dict(zip(own, reduce(comm, list(own.values()), MAX).tolist(), strict=True))
-        sent = {name: int(most.pop(name)) for name in ("messages", "bytes")}
+        sent = {name: int(most.pop(name)) for name in meter.TRAFFIC}
         return {"seconds": most, "sent": sent, "peak_memory_mb": peak_bytes(comm) / 2**20}

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from time import perf_counter
 
 ACTIVITIES = ("transforms", "exchanges", "reductions", "files")
+TRAFFIC = ("messages", "bytes", "tile_bytes")
 
 _seconds: defaultdict[str, float] = defaultdict(float)
 _traffic: Counter[str] = Counter()
@@ -42,7 +43,12 @@ def count_sent(messages: int, size: int) -> None:
     _traffic.update(messages=messages, bytes=size)
 
 
+def count_tiles(size: int) -> None:
+    """Record so many bytes that were read from tiles on disk, or written to them."""
+    _traffic.update(tile_bytes=size)
+
+
 def reading() -> dict[str, float]:
-    """Seconds per activity, `messages` and `bytes` so far. Subtract two readings for a span."""
+    """Seconds per activity, and the `TRAFFIC`, so far. Subtract two readings for a span."""
     seconds = {activity: _seconds[activity] for activity in ACTIVITIES}
-    return seconds | {name: _traffic[name] for name in ("messages", "bytes")}
+    return seconds | {name: _traffic[name] for name in TRAFFIC}

@@ -86,7 +86,8 @@ def rows(args: argparse.Namespace) -> Iterator[list[object]]:
                     round(cost.seconds),
                     1e6 * cost.seconds / voxels,
                     round(cost.peak_mb),
-                    summary["sent"]["bytes"] / voxels,
+                    *(ranks * summary["sent"][name] / voxels for name in ("bytes", "tile_bytes")),
+                    sum(path.stat().st_size for path in out.iterdir()) / voxels,
                 ]
 
 
@@ -99,7 +100,8 @@ def main() -> None:
     parser.add_argument("--memory", type=float, default=2.0, help="GB per rank")
     parser.add_argument("--scratch", type=Path, help="a folder with room for 40 GB")
     header = ["Images", "Ranks", "Blocks", "Error, voxels", "Corner folds", "Seconds"]
-    header += ["µs per voxel", "Largest rank's peak MB", "Bytes sent per voxel"]
+    header += ["µs per voxel", "Largest rank's peak MB", "Bytes a voxel: sent", "of tiles"]
+    header += ["of the result"]
     print_table(header, rows(parser.parse_args()))
 
 
