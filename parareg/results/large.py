@@ -6,9 +6,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from parareg.analysis.points import transform
 from parareg.io.export import write_large
 from parareg.io.images import Image
 from parareg.io.images.coarser import coarsened
@@ -16,7 +13,7 @@ from parareg.io.lazy import Lazy
 from parareg.io.placed import Placed
 from parareg.results.contents import DISPLACEMENT, INVERSE, JACOBIAN
 from parareg.results.pair_map import PairMap
-from parareg.results.pixels import to_exported
+from parareg.results.pixels import in_pixels
 from parareg.solve.blocks.maps import indices_of
 from parareg.spectral.field import Box
 from parareg.spectral.ranks import Array
@@ -68,8 +65,7 @@ def _exported(field: Lazy, pair_map: PairMap, name: str) -> Lazy:
     if not (grid.in_pixels or other.in_pixels):
         return field
 
-    def in_pixels(values: Array, box: Box) -> Array:
-        ends = transform(to_exported(other), indices_of(box, grid.matrix) + values)
-        return np.asarray(ends - indices_of(box, grid.as_exported.matrix))
+    def converted(values: Array, box: Box) -> Array:
+        return in_pixels(values, partial(indices_of, box), grid, other)
 
-    return replace(field.mapped(in_pixels), geometry=grid.as_exported)
+    return replace(field.mapped(converted), geometry=grid.as_exported)

@@ -1,5 +1,6 @@
 """Between two pictures, users' fields and transforms count pixels, whatever the voxel sizes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -40,12 +41,21 @@ def to_exported(geometry: Geometry) -> Array:
     return np.asarray(geometry.as_exported.matrix @ inv(geometry.matrix))
 
 
+def in_pixels(
+    displacement: Array, cells: Callable[[Array], Array], grid: Geometry, other: Geometry
+) -> Array:
+    """A displacement from `grid` to `other`. `cells` gives its cells' points under a matrix."""
+    ends = transform(to_exported(other), cells(grid.matrix) + displacement)
+    return np.asarray(ends - cells(grid.as_exported.matrix))
+
+
 def _displacement(own: Placed, other: Geometry) -> Placed:
-    (field, grid), to_pixels = own, to_exported(other)
+    field, grid = own
 
     def at(rows: slice) -> Array:
-        ends = lattice(field.layout, grid.matrix, rows) + field.values[:, rows]
-        return transform(to_pixels, ends) - lattice(field.layout, grid.as_exported.matrix, rows)
+        return in_pixels(
+            field.values[:, rows], lambda m: lattice(field.layout, m, rows), grid, other
+        )
 
     return Placed(
         tabulate(field.layout, at, field.values.dtype, field.components), grid.as_exported
