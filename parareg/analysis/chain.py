@@ -30,6 +30,7 @@ class Chain:
     # A large, lone velocity is integrated as the solver transports it, and never merged into one
     # link, since its map has finer detail than its grid resolves.
     precise: bool = False
+    of_halves: bool = False  # Each velocity is half of a stage's, as in a symmetric solve.
 
     def after(self, velocity: Array) -> "Chain":
         """Y ∘ y, for this map Y and the velocity's map y."""
@@ -54,7 +55,8 @@ class Chain:
         displacement = self.displacement(finer)
         in_units = displacement * np.reshape(finer.spacing, (-1, *(1,) * finer.ndim))
         reach = finer.largest(in_units)
-        return Chain(finer, (Sampler.spline(finer, displacement),), reach)
+        link = Sampler.spline(finer, displacement)
+        return Chain(finer, (link,), reach, of_halves=self.of_halves)
 
     def __call__(self, points: Array) -> Array:
         """Move this rank's (d, ...) float64 `points` in place, and return them."""
@@ -98,10 +100,10 @@ class Chain:
         return both[ndim:], both[:ndim]
 
     def _links_of(self, velocity: Array) -> tuple[tuple[Sampler, ...], float]:
-        """RK2 to time ½, twice; or, for a slow velocity, to time 1 in as long a step."""
+        """RK2 to time ½, twice; or, for half of a slow stage, to time 1 in as long a step."""
         grid = self.grid
         rate = transport_rate(grid, velocity)
-        if rate <= _ONE_STEP_RATE / 2 and not self.precise:
+        if self.of_halves and rate <= _ONE_STEP_RATE / 2:
             whole = flow.displacement_at(grid, velocity, 1, _ONE_STEP_RATE)
             return (Sampler.spline(grid, flow.in_cells_of(whole, grid)),), grid.largest(whole)
         cfl = _CFL if rate > _ONE_STEP_RATE else _ONE_STEP_RATE
@@ -132,11 +134,12 @@ def chained(
     *,
     inverse: bool = False,
     precise: bool = False,
+    of_halves: bool = False,
 ) -> Chain:
     """y₁ ∘ y₂ ∘ … for velocities on their grids, or its inverse; on the grid `last`."""
-    whole = Chain(last, precise=precise)
+    whole = identity = Chain(last, precise=precise, of_halves=of_halves)
     for run, rises in _runs(stages):
-        chain = Chain(last, precise=precise)
+        chain = identity
         for grid, velocity in run:
             chain, signed = chain.on(grid), -velocity if inverse else velocity
             chain = chain.after(signed) if rises != inverse else chain.before(signed)

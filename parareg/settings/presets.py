@@ -83,7 +83,7 @@ _STAGED = {
     ),
     3: Preset(
         resolution=0.6, fewest_cells=56, max_iterations=15, cfl=2.8,
-        smoothing=0.5, window=1.05, variance_floor=5e-3, weights=(2.0, 0.3), small_cells=52,
+        smoothing=0.5, window=1.05, variance_floor=5e-3, weights=(1.8, 0.15), small_cells=52,
         bounded_beta_v=1, bounds_margin=0.33, layer_cells=2, fits_bins=True,
     ),
 }  # fmt: skip

@@ -65,7 +65,8 @@ class Composition:
         return [Velocity(grid, _scaled(values, time)) for grid, values in self.velocities]
 
     def _chained(self) -> list[Chain]:
-        return [chained(self._side(time), self.grid) for time in self._times]
+        sides = map(self._side, self._times)
+        return [chained(side, self.grid, of_halves=self.is_symmetric) for side in sides]
 
 
 def _scaled(velocity: Array, time: float) -> Array:

@@ -117,7 +117,8 @@ class Deformation:
         if len(self.sides) == 2:
             half = velocities[: len(velocities) // 2]
             other = half if inverse else ((own, -values) for own, values in half)
-            return self.sides[inverse].following(chained(other, grid, inverse=True))
+            inner = chained(other, grid, inverse=True, of_halves=True)
+            return self.sides[inverse].following(inner)
         if self.sides and not inverse:
             return self.sides[0]
         return chained(velocities, grid, inverse=inverse, precise=self.is_stationary)

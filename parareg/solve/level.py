@@ -165,7 +165,7 @@ class Level:
         order, beta_v = SOBOLEV_ORDERS.get(settings.regularizer), self.beta_v(stage)
         if order is None and (cells := settings.constants.layer_cells):
             order, beta_v = 2, beta_v * (cells * min(self.grid.spacing)) ** 2
-        beta_w = settings.beta_w * min(stage.stiffness, tuning.MOST_VOLUME_STIFFNESS)
+        beta_w = settings.beta_w * stage.stiffness
         return Sobolev(
             grid or self.grid,
             order,

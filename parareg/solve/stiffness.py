@@ -33,7 +33,7 @@ def caution_after(
     signal = max(found.after - found.before, 0) + tuning.LEAST_GAIN
     unseen = tuning.CAUTION * freedom * (1 - found.after) ** 2 / signal
     faint = mismatch / (regularization + _ROUND_OFF) / tuning.FAINT_RATIO[ndim]
-    return rounded(1 + unseen**3 + _levelled(faint**6))
+    return rounded(1 + unseen**3 + _levelled(faint**8))
 
 
 def stiffness_for(mismatch: float, regularization: float, ndim: int, caution: float = 1) -> float:

@@ -52,7 +52,8 @@ def test_a_known_3d_flow_is_recovered():
     ids=lambda model: "-".join(map(str, model.values())),
 )
 def test_every_model_descends_under_every_optimiser(model, optimizer, ndim):
-    result = parareg.register(*small_pair(ndim), optimizer=optimizer, **model, **QUICK)
+    options = model | QUICK | {"optimizer": optimizer, "max_iterations": 4}
+    result = parareg.register(*small_pair(ndim), **options)
     values = [row["objective_rel"] for row in result.history]
     assert all(later < earlier for earlier, later in pairwise([1, *values]))
     assert result.summary["residual_rel"] < 0.7

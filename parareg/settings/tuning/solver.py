@@ -8,7 +8,6 @@ WINDOW_GROWTH = 1 / 3  # A window counts more cells on a coarse level, by this p
 # weight gives up more of its rim, since the image goes on moving under it.
 LEAK, MOVING_LEAK = 0.3, 0.92
 WEIGHT_BLUR = 0.7  # cells: a sharper weight would ring as it is transported
-MOST_VOLUME_STIFFNESS = 5.0  # on βw: even unlike images differ in their parts' volumes
 BARRIER_WEIGHT = 3.0  # a third of this leaves folds on brains
 
 # Paths spread an edge's hold along them, so the full tensor would be too stiff. Where there are

@@ -21,7 +21,7 @@ FINE_CELLS, WORTH_REFINING = {2: 102, 3: 61}, 0.015
 
 # A term from the mismatch adds up to this much to the stiffness, and half of it at these ratios of
 # noise to signal. A slice has more noise than a volume, since structures pass through its plane.
-MOST_FOR_MISMATCH, NOISY_RATIO, FAINT_RATIO = 30.0, {2: 1.0, 3: 0.16}, {2: 7.6, 3: 3.6}
+MOST_FOR_MISMATCH, NOISY_RATIO, FAINT_RATIO = 30.0, {2: 1.0, 3: 0.16}, {2: 6.5, 3: 2.8}
 # The levels of up to so many cells are a trial. It is judged on cells that are so many times finer.
 TRIAL_CELLS, HELD_OUT = {2: 70, 3: 36}, {2: 2.5, 3: 2.0}
 CAUTION, LEAST_GAIN = 0.35, 0.01  # The correlation's own error is about the latter.
