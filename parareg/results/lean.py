@@ -90,7 +90,9 @@ def from_stages(
         ]
         is_stationary = summary["options"]["flow"] == "stationary"
         whole = Deformation(
-            domain, pair_map.moving, pair_map.linear, None, velocities, grids[finest], is_stationary
+            *(domain, pair_map.moving, pair_map.linear, None, velocities, grids[finest]),
+            is_stationary=is_stationary,
+            is_symmetric=bool(summary["options"].get("symmetric")) and not is_stationary,
         )
         if name == "displacement":
             return Placed(whole.forward.mapping.displacement, pair_map.fixed)

@@ -51,6 +51,7 @@ class Deformation:
     grid: Grid  # the finest that the solve has reached
     is_stationary: bool = False  # then there is one velocity, which may be large
     sides: Sequence[Chain] = ()  # the chains of the solve's `Composition`, if they still hold
+    is_symmetric: bool = False  # then the velocities are the halves of stages, there and back
     weight: Placed | None = None  # how far each place counted in the last stage
     warnings: list[str] = field(default_factory=list, init=False)  # from making the inverse
 
@@ -114,14 +115,14 @@ class Deformation:
     def _chained(self, *, inverse: bool) -> Chain:
         """Y or its inverse. A symmetric solve has made the outer half of either."""
         velocities, grid = self.velocities, self.grid
-        if len(self.sides) == 2:
+        chain_of = partial(chained, precise=self.is_stationary, of_halves=self.is_symmetric)
+        if self.sides and self.is_symmetric:
             half = velocities[: len(velocities) // 2]
             other = half if inverse else ((own, -values) for own, values in half)
-            inner = chained(other, grid, inverse=True, of_halves=True)
-            return self.sides[inverse].following(inner)
+            return self.sides[inverse].following(chain_of(other, grid, inverse=True))
         if self.sides and not inverse:
             return self.sides[0]
-        return chained(velocities, grid, inverse=inverse, precise=self.is_stationary)
+        return chain_of(velocities, grid, inverse=inverse)
 
     def _own_forward(self) -> Mapping:
         """A ∘ Y."""

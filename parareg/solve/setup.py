@@ -140,8 +140,9 @@ class Setup:
         domain, initial = self.pyramid.domain, self.start.deformation
         single = self.settings.flow == "stationary"
         moving = self.aligned.prepared.pair.moving.geometry
+        linear, symmetric = self.aligned.linear, self.settings.symmetric and not single
         return Deformation(
-            domain, moving, self.aligned.linear, initial, velocities, grid, single, sides
+            domain, moving, linear, initial, velocities, grid, single, sides, symmetric
         )
 
     def measured(self, deformation: Deformation) -> Deformation:

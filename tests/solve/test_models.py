@@ -52,12 +52,18 @@ def test_a_known_3d_flow_is_recovered():
     ids=lambda model: "-".join(map(str, model.values())),
 )
 def test_every_model_descends_under_every_optimiser(model, optimizer, ndim):
-    options = model | QUICK | {"optimizer": optimizer, "max_iterations": 4}
-    result = parareg.register(*small_pair(ndim), **options)
+    result = parareg.register(*small_pair(ndim), optimizer=optimizer, **model, **QUICK)
     values = [row["objective_rel"] for row in result.history]
     assert all(later < earlier for earlier, later in pairwise([1, *values]))
     assert result.summary["residual_rel"] < 0.7
     assert result.summary["jacobian"]["folds"] == 0
+
+
+def test_a_nearly_singular_hessian_does_not_end_a_stage_after_one_wild_step():
+    options = {"optimizer": "newton", "regularizer": "shear", "nu": 0.5, "beta_v": 0.018}
+    result = parareg.register(*small_pair(3), **options, **QUICK)
+    assert len(result.history) == 3
+    assert result.summary["residual_rel"] < 0.2
 
 
 def test_an_incompressible_map_keeps_volumes():
