@@ -10,9 +10,6 @@ from parareg.optimize.problem import CurvedPoint, Problem, Step
 C = TypeVar("C", bound=CurvedPoint)
 
 _MOST_KRYLOV_ITERATIONS = 500
-# If less of a Newton step than this may be tried, the Hessian is nearly singular. The step then
-# follows its flattest direction, and the preconditioned gradient is the better guide.
-_TRUSTED_SHARE = 0.1
 
 
 class NewtonKrylov(Generic[C]):
@@ -35,8 +32,6 @@ class NewtonKrylov(Generic[C]):
             forcing,
             _MOST_KRYLOV_ITERATIONS,
         )
-        if self._problem.line(point, direction).longest_step < _TRUSTED_SHARE:
-            direction = point.precondition(-point.gradient)
         found = armijo(self._problem, point, direction)
         if found is None:
             return None

@@ -32,7 +32,7 @@ from parareg.solve.counterparts import with_counterparts
 from parareg.solve.deformation import Deformation, Velocity, modes_of_stored
 from parareg.solve.level import Level, band_of, is_near_barrier, joint_weight
 from parareg.solve.optimise import Limits, Statistics
-from parareg.solve.schedule import Schedule, StageStatistics, has_run_away
+from parareg.solve.schedule import Schedule, StageStatistics
 from parareg.solve.setup import Setup
 from parareg.solve.stage import Stage
 from parareg.solve.state import Progress, Unknowns
@@ -110,9 +110,8 @@ class CompositiveUpdate:
 
     def limits(self, level: Level, unknowns: Unknowns) -> Limits:
         """The schedule's share of iterations, unless the velocity grows too large."""
-        progress, settings = self._progress, self._setup.settings
-        most = self._schedule.iteration_limit(progress.stage)
-        return Limits(min(1, most), most, lambda _: has_run_away(progress.time_steps, settings))
+        most = self._schedule.iteration_limit(self._progress.stage)
+        return Limits(min(1, most), most, rate=tuning.RUNAWAY_RATE)
 
     def update(self, level: Level, unknowns: Unknowns, statistics: Statistics) -> Stage | None:
         """Add the velocity to the composition, and leave the unknowns at rest."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import isfinite, sqrt
+from math import inf, isfinite, sqrt
 from typing import NamedTuple, cast
 
 from parareg.errors import RunError
@@ -23,7 +23,8 @@ class Limits(NamedTuple):
 
     fewest: int
     most: int
-    gives_up: Callable[[int], bool]  # is asked before each iteration, with the number done
+    gives_up: Callable[[int], bool] = lambda _: False  # is asked with the iterations done
+    rate: float = inf  # A velocity that transports faster than this has run away.
 
 
 class Distances(NamedTuple):
@@ -66,7 +67,8 @@ class Optimisation:
         while True:
             done, met = progress.stage_iterations, outcome.gradient_rel <= self.settings.tolerance
             converged = met and done >= limits.fewest and not self._on_plateau()
-            if converged or done >= limits.most or limits.gives_up(done):
+            is_spent = done >= limits.most or optimizer.point.rate > limits.rate
+            if converged or is_spent or limits.gives_up(done):
                 break
             with progress.timed():
                 if (step := optimizer.step()) is None:

@@ -142,11 +142,6 @@ def coarseness_of(cells: float, finest: float, ndim: int) -> float:
     return max(1, min(finest, tuning.REFERENCE_CELLS[ndim]) / cells)
 
 
-def has_run_away(time_steps: int, settings: Settings) -> bool:
-    """Whether a velocity that needs so many time steps is too large to be one stage."""
-    return not settings.time_steps and time_steps * settings.cfl > tuning.RUNAWAY_RATE
-
-
 def earns_a_finer_level(before: float, after: float) -> bool:
     """Whether a fine level has removed enough of its mismatch."""
     return before - after > max(tuning.WORTH_REFINING, tuning.WORTH_GOING_ON * before)

@@ -59,7 +59,7 @@ def test_every_model_descends_under_every_optimiser(model, optimizer, ndim):
     assert result.summary["jacobian"]["folds"] == 0
 
 
-def test_a_nearly_singular_hessian_does_not_end_a_stage_after_one_wild_step():
+def test_a_wild_trial_that_the_line_search_rejects_does_not_end_its_stage():
     options = {"optimizer": "newton", "regularizer": "shear", "nu": 0.5, "beta_v": 0.018}
     result = parareg.register(*small_pair(3), **options, **QUICK)
     assert len(result.history) == 3

@@ -3,12 +3,14 @@
 import argparse
 from collections.abc import Iterator
 from itertools import product
-from math import log2
+from math import ceil, log2, prod
 
 from benchmarks.harness import ask_worker, print_table
 from benchmarks.traffic import Traffic, modelled
 from parareg.settings.options import choose
 from parareg.settings.request import Request
+from parareg.settings.tuning.blocks import SIDES
+from parareg.solve.blocks.block import cores_of
 from parareg.solve.memory import (
     GB,
     START_UP_BYTES,
@@ -56,14 +58,29 @@ def prediction(side: int, ranks: int, machine: argparse.Namespace) -> tuple[obje
     )
 
 
+def in_blocks(side: int, ranks: int, machine: argparse.Namespace) -> tuple[object, ...]:
+    """The run of a cube in blocks. Its ranks share only the file system, and do not overlap it."""
+    cores, shape = cores_of((side,) * 3, SIDES[3][0])
+    blocks = ceil(side / cores[0]) ** 3
+    # The run lasts as long as the rank with the most blocks, and a block's margins cost too.
+    computing = ceil(blocks / ranks) * prod(shape) * machine.block_rate * 1e-6
+    moved = side**3 * machine.file_bytes
+    files = moved / (min(ranks * machine.bandwidth, machine.file_system) * GB)
+    return f"{side}³", ranks, blocks, round(computing), moved / GB / 1e3, round(files)
+
+
 def main() -> None:
-    """Print the two tables."""
+    """Print the three tables."""
     parser = argparse.ArgumentParser("tools/benchmark forecast", description=__doc__)
     parser.add_argument(
         "--rate", type=float, default=320, help="ns per N log₂ N of a solve, on one core"
     )
     parser.add_argument("--latency", type=float, default=2.0, help="microseconds per message")
     parser.add_argument("--bandwidth", type=float, default=0.4, help="GB/s per rank")
+    blocks = parser.add_argument_group("blocks", "the first two come from tools/benchmark blocks")
+    blocks.add_argument("--block-rate", type=float, default=4.0, help="µs a cell of a block")
+    blocks.add_argument("--file-bytes", type=float, default=430, help="read and written, a voxel")
+    blocks.add_argument("--file-system", type=float, default=50, help="GB/s for all ranks")
     machine = parser.parse_args()
     print_table(
         ["Process grid", "Messages", "Model", "Bytes", "Model"],
@@ -77,6 +94,10 @@ def main() -> None:
     print_table(
         [*header, "Least GB per rank", "GB to recompute nothing"],
         (prediction(*case, machine) for case in product((512, 1024, 2048), (64, 512, 4096))),
+    )
+    print_table(
+        ["Grid", "Ranks", "Blocks", "Computing, s", "Files, TB", "Files, s"],
+        (in_blocks(*case, machine) for case in product((1024, 2048, 4096), (64, 512, 4096))),
     )
 
 

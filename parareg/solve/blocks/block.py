@@ -21,14 +21,14 @@ from parareg.prepare.sampling import SampledPair
 from parareg.settings.options import Settings
 from parareg.settings.tuning import blocks as tuning
 from parareg.settings.tuning.intensities import FOREGROUND_CONTRAST
-from parareg.settings.tuning.stages import STAGE_ITERATIONS
+from parareg.settings.tuning.stages import RUNAWAY_RATE, STAGE_ITERATIONS
 from parareg.solve.blocks.maps import LazyMapping, indices_of
 from parareg.solve.blocks.plan import PIECE_BYTES
 from parareg.solve.counterparts import with_counterparts
 from parareg.solve.level import Level, band_of, is_near_barrier
 from parareg.solve.memory import Budget
 from parareg.solve.optimise import Limits, Optimisation
-from parareg.solve.schedule import coarseness_of, has_run_away
+from parareg.solve.schedule import coarseness_of
 from parareg.solve.stage import Stage
 from parareg.solve.state import Progress, Unknowns
 from parareg.spectral.decomposition import FINE_SIZES
@@ -124,7 +124,7 @@ class BlockSolver:
         objective.channels = [level.channel(0, channel.moving, weight)]
         level.fix_edges(objective)
         most = min(task.settings.max_iterations, STAGE_ITERATIONS)
-        limits = Limits(1, most, lambda _: has_run_away(progress.time_steps, task.settings))
+        limits = Limits(1, most, rate=RUNAWAY_RATE)
         optimisation = Optimisation(level, objective, task.settings, progress, unknowns, 1)
         ended = optimisation.run(limits, lambda _: None)
         integrals = (
