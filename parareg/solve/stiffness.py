@@ -27,8 +27,8 @@ def caution_after(
 
     In unseen detail, the signal is the agreement that was gained, and the noise is what is left.
     That counts twice, since it both misleads a solve and hides the signal. A velocity that has only
-    a share of its `freedom` can follow only that share of it. Faint noise leaves that detail aligned,
-    and little mismatch, but shows in a regulariser that is smaller still.
+    a share of its `freedom` can follow only that share of it. Faint noise leaves that detail
+    aligned, and little mismatch, but shows in a regulariser that is smaller still.
     """
     signal = max(found.after - found.before, 0) + tuning.LEAST_GAIN
     unseen = tuning.CAUTION * freedom * (1 - found.after) ** 2 / signal

@@ -89,7 +89,7 @@ def test_nearly_equal_images_stay_soft_though_the_trial_gains_nothing():
 def test_a_large_mismatch_starts_the_solve_again_and_stiffer():
     stages = walk(schedule_of(levels=6), 0.99, first=0.4, regularization=0.3)
     # 1 + 30 x² / (1 + x²), for x = 0.396² / 0.3 / 0.16.
-    assert levels_and_stiffness(stages) == [(0, 1), (1, 1), *((level, 29) for level in range(6))]
+    assert levels_and_stiffness(stages) == [(0, 1), (1, 1), *((level, 28) for level in range(6))]
 
 
 def test_faint_noise_stiffens_a_solve_whose_deformation_is_fainter_still():
