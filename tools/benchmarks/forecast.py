@@ -78,8 +78,8 @@ def main() -> None:
     parser.add_argument("--latency", type=float, default=2.0, help="microseconds per message")
     parser.add_argument("--bandwidth", type=float, default=0.4, help="GB/s per rank")
     blocks = parser.add_argument_group("blocks", "the first two come from tools/benchmark blocks")
-    blocks.add_argument("--block-rate", type=float, default=4.0, help="µs a cell of a block")
-    blocks.add_argument("--file-bytes", type=float, default=430, help="read and written, a voxel")
+    blocks.add_argument("--block-rate", type=float, default=3.9, help="µs a cell of a block")
+    blocks.add_argument("--file-bytes", type=float, default=450, help="read and written, a voxel")
     blocks.add_argument("--file-system", type=float, default=50, help="GB/s for all ranks")
     machine = parser.parse_args()
     print_table(
