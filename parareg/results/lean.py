@@ -88,11 +88,15 @@ def from_stages(
             )
             for field in fields
         ]
-        is_stationary = summary["options"]["flow"] == "stationary"
         whole = Deformation(
-            *(domain, pair_map.moving, pair_map.linear, None, velocities, grids[finest]),
-            is_stationary=is_stationary,
-            is_symmetric=bool(summary["options"].get("symmetric")) and not is_stationary,
+            domain,
+            pair_map.moving,
+            pair_map.linear,
+            None,
+            velocities,
+            grids[finest],
+            is_stationary=summary["options"]["flow"] == "stationary",
+            is_symmetric=bool(summary["options"].get("symmetric")),
         )
         if name == "displacement":
             return Placed(whole.forward.mapping.displacement, pair_map.fixed)

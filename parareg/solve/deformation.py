@@ -51,7 +51,7 @@ class Deformation:
     grid: Grid  # the finest that the solve has reached
     is_stationary: bool = False  # then there is one velocity, which may be large
     sides: Sequence[Chain] = ()  # the chains of the solve's `Composition`, if they still hold
-    is_symmetric: bool = False  # then the velocities are the halves of stages, there and back
+    is_symmetric: bool = False  # then a staged flow has the halves of its stages, there and back
     weight: Placed | None = None  # how far each place counted in the last stage
     warnings: list[str] = field(default_factory=list, init=False)  # from making the inverse
 
@@ -115,8 +115,9 @@ class Deformation:
     def _chained(self, *, inverse: bool) -> Chain:
         """Y or its inverse. A symmetric solve has made the outer half of either."""
         velocities, grid = self.velocities, self.grid
-        chain_of = partial(chained, precise=self.is_stationary, of_halves=self.is_symmetric)
-        if self.sides and self.is_symmetric:
+        of_halves = self.is_symmetric and not self.is_stationary
+        chain_of = partial(chained, precise=self.is_stationary, of_halves=of_halves)
+        if self.sides and of_halves:
             half = velocities[: len(velocities) // 2]
             other = half if inverse else ((own, -values) for own, values in half)
             return self.sides[inverse].following(chain_of(other, grid, inverse=True))

@@ -140,7 +140,7 @@ class Setup:
         domain, initial = self.pyramid.domain, self.start.deformation
         single = self.settings.flow == "stationary"
         moving = self.aligned.prepared.pair.moving.geometry
-        linear, symmetric = self.aligned.linear, self.settings.symmetric and not single
+        linear, symmetric = self.aligned.linear, self.settings.symmetric
         return Deformation(
             domain, moving, linear, initial, velocities, grid, single, sides, symmetric
         )
